@@ -1,0 +1,255 @@
+// The Python face of the kernels. Every type, shape and index is checked here, nothing is converted,
+// and the GIL is released while a kernel runs.
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <algorithm>
+#include <optional>
+#include <tuple>
+
+#include "kernels.hpp"
+#include "processor.hpp"
+
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+
+namespace py = pybind11;
+using namespace hyvar;
+
+namespace {
+
+using Array = const py::array&;
+using Optional = const std::optional<py::array>&;
+using Sizes = std::initializer_list<Index>;
+using TaperSpec = const std::tuple<int, double, std::vector<double>>&;
+
+void require(bool condition, const std::string& message) {
+  if (!condition) throw py::value_error(message);
+}
+
+Index extent(Array array, Index axis) {
+  if (axis >= array.ndim()) throw py::value_error("an array has too few dimensions for this kernel");
+  return array.shape(axis);
+}
+
+template <class T = double>
+const T* in(Array array, const char* name, Sizes shape) {
+  if (py::isinstance<py::array_t<T, py::array::c_style>>(array) &&
+      reinterpret_cast<std::uintptr_t>(array.data()) % alignof(T) == 0 &&
+      std::equal(shape.begin(), shape.end(), array.shape(), array.shape() + array.ndim()))
+    return static_cast<const T*>(array.data());
+  throw py::value_error(
+      py::str("{} must be an aligned, C-ordered {} array of shape {}, not {} of shape {}")
+          .format(name, py::dtype::of<T>(), std::vector<Index>(shape), array.dtype(), array.attr("shape")));
+}
+
+template <class T = double>
+const T* in(Optional array, const char* name, Sizes shape) {
+  return array ? in<T>(*array, name, shape) : nullptr;
+}
+
+template <class T = double>
+T* out(Array array, const char* name, Sizes shape) {
+  if (!array.writeable()) throw py::value_error(std::string(name) + " is read-only");
+  return const_cast<T*>(in<T>(array, name, shape));
+}
+
+template <class Source>
+const std::int64_t* indices(const Source& array, const char* name, Index count, Index limit) {
+  const std::int64_t* data = in<std::int64_t>(array, name, {count});
+  if (data && !std::all_of(data, data + count, [=](std::int64_t i) { return 0 <= i && i < limit; }))
+    throw py::value_error(std::string(name) + " has an index out of range");
+  return data;
+}
+
+template <class T>
+Packed<T> packed(Array array, Index nodes) {
+  require(0 <= nodes && nodes <= extent(array, 0) * kBlock, "nodes does not fit the packed array");
+  return {in<T>(array, "packed", {ceil_div(nodes, kBlock), extent(array, 1), kBlock}), nodes, extent(array, 1)};
+}
+
+template <class T>
+Factors<T> factors(Array array, Index nodes, Index members) {
+  require(0 < members && members < extent(array, 1), "the factors need at least one member and one mode");
+  return {packed<T>(array, nodes), members};
+}
+
+Taper taper(TaperSpec spec) {
+  const auto& [shape, scale, polynomial] = spec;
+  require(0 <= shape && shape <= static_cast<int>(Shape::kAutoRegressive), "unknown taper");
+  return {static_cast<Shape>(shape), scale, polynomial};
+}
+
+bool interrupted() {
+  py::gil_scoped_acquire gil;
+  return PyErr_CheckSignals() != 0;
+}
+
+template <class Kernel>
+void run(int threads, Kernel kernel) {
+  require(1 <= threads && threads <= 4096, "threads must be between 1 and 4096");
+  try {
+    py::gil_scoped_release released;
+    kernel(Team{threads, interrupted});
+  } catch (const Interrupted&) {
+    throw py::error_already_set();
+  }
+}
+
+// Calls f with a float or a double, whichever the array stores.
+template <class F>
+auto by_storage(Array array, F f) {
+  return py::isinstance<py::array_t<float>>(array) ? f(0.0f) : f(0.0);
+}
+
+void bind_schur(py::module_& m) {
+  m.def("expand", [](Array data, Index nodes, Index members, Array control, Optional background, Array increment,
+                     Optional state, int threads) {
+    require(background.has_value() == state.has_value(), "background and state go together");
+    by_storage(data, [&](auto zero) {
+      const auto f = factors<decltype(zero)>(data, nodes, members);
+      const Index steps = extent(control, 0);
+      const Expansion<decltype(zero)> job{f,
+                                          steps,
+                                          in(control, "control", {steps, f.size()}),
+                                          in(background, "background", {steps, nodes}),
+                                          out(increment, "increment", {steps, nodes}),
+                                          state ? out(*state, "state", {steps, nodes}) : nullptr};
+      run(threads, [&](Team team) { expand(job, team); });
+    });
+  });
+  m.def("contract", [](Array data, Index nodes, Index members, Array values, Optional background, Optional precision,
+                       Array control, Array squares, int threads) {
+    by_storage(data, [&](auto zero) {
+      const auto f = factors<decltype(zero)>(data, nodes, members);
+      const Index steps = extent(values, 0);
+      const Contraction<decltype(zero)> job{f,
+                                            steps,
+                                            in(values, "values", {steps, nodes}),
+                                            in(background, "background", {steps, nodes}),
+                                            in(precision, "precision", {nodes}),
+                                            out(control, "control", {steps, f.size()}),
+                                            out(squares, "squares", {steps})};
+      run(threads, [&](Team team) { contract(job, team); });
+    });
+  });
+  m.def("misfit", [](Array data, Index nodes, Index members, Array control, Array innovation, Array precision,
+                     double huber, Array gradient, int threads) {
+    return by_storage(data, [&](auto zero) {
+      const auto f = factors<decltype(zero)>(data, nodes, members);
+      const double *chi = in(control, "control", {f.size()}), *d = in(innovation, "innovation", {nodes}),
+                   *scale = in(precision, "precision", {nodes});
+      double value = 0, *g = out(gradient, "gradient", {f.size()});
+      run(threads, [&](Team team) { value = misfit(f, chi, d, scale, huber, g, team); });
+      return value;
+    });
+  });
+  m.def("gram", [](Array data, Index nodes, Index members, Array precision, Array result, int threads) {
+    by_storage(data, [&](auto zero) {
+      const auto f = factors<decltype(zero)>(data, nodes, members);
+      const double* scale = in(precision, "precision", {nodes});
+      double* to = out(result, "result", {f.size(), f.size()});
+      run(threads, [&](Team team) { gram(f, scale, to, team); });
+    });
+  });
+  m.def("correlate", [](Array positions, Array features, Index nodes, Optional order, Array source_positions,
+                        Array source_features, TaperSpec horizontal, TaperSpec vertical, Optional weights, Array result,
+                        int threads) {
+    require(extent(positions, 1) == 4, "positions need four rows");
+    by_storage(features, [&](auto zero) {
+      const Index sources = extent(source_positions, 0), steps = weights ? extent(*weights, 0) : sources;
+      const Correlation<decltype(zero)> job{packed<double>(positions, nodes),
+                                            packed<decltype(zero)>(features, nodes),
+                                            indices(order, "order", nodes, nodes),
+                                            sources,
+                                            in(source_positions, "source_positions", {sources, 4}),
+                                            in(source_features, "source_features", {sources, extent(features, 1)}),
+                                            taper(horizontal),
+                                            taper(vertical),
+                                            steps,
+                                            in(weights, "weights", {steps, sources}),
+                                            out(result, "result", {steps, nodes})};
+      run(threads, [&](Team team) { correlate(job, team); });
+    });
+  });
+}
+
+void bind_arrays(py::module_& m) {
+  m.def("pack", [](Array source, Optional order, bool centre, double scale, Array result, Index first, int threads) {
+    by_storage(result, [&](auto zero) {
+      const Index count = extent(source, 0), nodes = extent(source, 1), rows = extent(result, 1);
+      require(0 <= first && first <= rows - count, "the rows do not fit in the packed array");
+      const double* from = in(source, "source", {count, nodes});
+      const auto* sorted = indices(order, "order", nodes, nodes);
+      auto* to = out<decltype(zero)>(result, "result", {ceil_div(nodes, kBlock), rows, kBlock});
+      run(threads, [&](Team team) { pack(from, count, nodes, sorted, centre, scale, to, rows, first, team); });
+    });
+  });
+  m.def("row_sums", [](Array values, Array sums, int threads) {
+    const Index rows = extent(values, 0), columns = extent(values, 1);
+    const double* from = in(values, "values", {rows, columns});
+    double* to = out(sums, "sums", {rows});
+    run(threads, [&](Team team) { row_sums(from, rows, columns, to, team); });
+  });
+  m.def("normals", [](std::uint64_t key, Array ids, Array result, int threads) {
+    const Index count = extent(ids, 0);
+    const auto* from = in<std::int64_t>(ids, "ids", {count});
+    double* to = out(result, "result", {count});
+    run(threads, [&](Team) { normals(key, from, count, to); });
+  });
+  m.def("sample",
+        [](Array history, Array bounds, Array weights, Optional keys, Optional ids, Array result, int threads) {
+          const Index steps = extent(history, 0), nodes = extent(history, 1), members = extent(result, 0);
+          const auto* edges = indices(bounds, "bounds", members + 1, steps + 1);
+          require(members > 0 &&
+                      std::adjacent_find(edges, edges + members + 1, std::greater_equal<>()) == edges + members + 1,
+                  "a group is empty");
+          require(keys.has_value() == ids.has_value(), "keys and ids go together");
+          const double *from = in(history, "history", {steps, nodes}), *w = in(weights, "weights", {steps});
+          const auto* key = in<std::uint64_t>(keys, "keys", {members});
+          const auto* id = in<std::int64_t>(ids, "ids", {nodes});
+          double* to = out(result, "result", {members, nodes});
+          run(threads, [&](Team team) { sample(from, nodes, edges, members, w, key, id, to, team); });
+        });
+  m.def("recursive_filter", [](Array x, Array coefficients, bool reverse, int threads) {
+    const Index outer = extent(x, 0), length = extent(x, 1), inner = extent(x, 2);
+    double* data = out(x, "x", {outer, length, inner});
+    const double* c = in(coefficients, "coefficients", {4});
+    run(threads, [&](Team team) { recursive_filter(data, outer, length, inner, c, reverse, team); });
+  });
+  m.def("letkf", [](Array anomalies, Array observed, Array innovation, Array indptr, Array columns, Array weights,
+                    Array result, int threads) {
+    const Index members = extent(anomalies, 0), nodes = extent(anomalies, 1);
+    const Index count = extent(observed, 0), entries = extent(columns, 0);
+    const LocalAnalyses job{members,
+                            nodes,
+                            count,
+                            in(anomalies, "anomalies", {members, nodes}),
+                            in(observed, "observed", {count, members}),
+                            in(innovation, "innovation", {count}),
+                            indices(indptr, "indptr", nodes + 1, entries + 1),
+                            indices(columns, "indices", entries, count),
+                            in(weights, "weights", {entries}),
+                            out(result, "result", {members, nodes})};
+    require(members > 1, "the LETKF needs at least two members");
+    require(std::is_sorted(job.indptr, job.indptr + nodes + 1), "indptr must not decrease");
+    run(threads, [&](Team team) { letkf(job, team); });
+  });
+}
+
+}  // namespace
+
+PYBIND11_MODULE(HYVAR_MODULE, m) {
+  bind_schur(m);
+  bind_arrays(m);
+  m.def("instruction_sets", instruction_sets);
+#ifdef _OPENMP
+  m.attr("openmp") = true;
+  m.def("max_threads", [] { return omp_get_max_threads(); });
+#else
+  m.attr("openmp") = false;
+  m.def("max_threads", [] { return 1; });
+#endif
+}

@@ -1,0 +1,82 @@
+"""Which implementation of the kernels runs."""
+
+import importlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+from hyvar._checks import one_of
+from hyvar._warnings import warn
+from hyvar.kernels import _numpy
+
+
+@cache
+def _load(name: str) -> Any:
+    return _numpy if name == "numpy" else importlib.import_module(f"hyvar.kernels._core_{name}")
+
+
+def _compiled_builds() -> list[str]:
+    """The builds that this processor can run and that load, best first."""
+    try:
+        supported = _load("portable").instruction_sets()
+    except ImportError as error:
+        warn(f"the compiled kernels did not load ({error}), so the slower NumPy back end is in use; reinstall hyvar")
+        return []
+    builds = []
+    for name in supported:
+        try:
+            _load(name)
+        except ImportError as error:
+            warn(f"the {name} kernels did not load ({error}), so slower ones are in use; reinstall hyvar")
+        else:
+            builds.append(name)
+    return builds
+
+
+AVAILABLE = [*_compiled_builds(), "numpy"]
+
+
+def _resolve(name: str, source: str) -> str:
+    if name == "compiled" and len(AVAILABLE) > 1:
+        return AVAILABLE[0]
+    return one_of(name, source, ["compiled", *AVAILABLE] if len(AVAILABLE) > 1 else AVAILABLE)
+
+
+_DEFAULT = _resolve(os.environ.get("HYVAR_BACKEND") or AVAILABLE[0], "HYVAR_BACKEND")
+_selected = ContextVar("backend", default=_DEFAULT)
+
+
+def backend_name() -> str:
+    """The instruction set in use, or "numpy"."""
+    return _selected.get()
+
+
+def backend() -> Any:
+    """The module whose kernels are in use."""
+    return _load(_selected.get())
+
+
+@contextmanager
+def use_backend(name: str) -> Iterator[None]:
+    """Run a block of code, in this thread, on another implementation of the kernels.
+
+    Parameters
+    ----------
+    name : str
+        ``"numpy"``, ``"compiled"`` (the best build for this processor), or one build: ``"avx512"``,
+        ``"avx2"`` or ``"portable"``. The environment variable ``HYVAR_BACKEND`` sets the default.
+
+    Examples
+    --------
+    >>> with hv.use_backend("numpy"):
+    ...     hv.sample_ensemble(np.eye(4), size=2, method="mean").shape
+    (2, 4)
+    """
+    token = _selected.set(_resolve(name, "the back end"))
+    try:
+        yield
+    finally:
+        _selected.reset(token)
