@@ -1,0 +1,108 @@
+"""The covariance of an ensemble, with or without localisation."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from hyvar._checks import Array, Indices, positive
+from hyvar._labelled import check_order
+from hyvar._memory import require_memory
+from hyvar._parallel import Ranks
+from hyvar.covariance._base import Covariance, Facade
+from hyvar.covariance._estimated import Estimated, masked_nodes, read_states, storage_type
+from hyvar.covariance._forms import FactorForm, KernelForm, four_rows
+from hyvar.covariance._localisation import Localisation
+
+
+class EnsembleCovariance(Estimated, kind="ensemble"):
+    """B = C ∘ (X Xᵀ), where X holds the members' anomalies over √(N - 1) and C is the localisation.
+
+    Parameters
+    ----------
+    members : (N, n) array or xarray object
+        A node that is NaN or masked in every member is masked: it has no variance.
+    localisation : Localisation, optional
+    inflation : float
+        Multiplies the anomalies, so its square multiplies B.
+    dtype : float64 or float32
+        How X and the modes are stored. Sums are always in float64.
+    comm : MPI communicator, optional
+        Makes bad members on one rank an error on all, and lets a rank's whole share be masked.
+
+    Examples
+    --------
+    >>> hv.EnsembleCovariance([[1.0, 10.0], [3.0, 6.0]]) @ np.eye(2)
+    array([[ 2., -4.],
+           [-4.,  8.]])
+    """
+
+    def __init__(
+        self,
+        members: Any,
+        localisation: Localisation | None = None,
+        *,
+        inflation: float = 1.0,
+        dtype: DTypeLike = np.float64,
+        comm: Any = None,
+    ) -> None:
+        ranks = Ranks(comm)
+        with ranks.together():
+            rows, form = read_states(members, "members")
+            self.localisation, self.inflation = localisation, positive(inflation, "inflation")
+            self._masked, self._layout = masked_nodes(rows, "members", "member", ranks), form.layout
+            self._storage = storage_type(dtype, rows)
+            self._build(rows, centre=True, scale=self.inflation / math.sqrt(len(rows) - 1))
+            self._order = () if localisation is None else localisation.points._order
+            if form.layout is not None:
+                check_order(form.layout.order, self._order, "the members and the localisation's points")
+
+    def _build(self, rows: Array, **scaling: Any) -> None:
+        taper, (count, nodes) = self.localisation, rows.shape
+        if taper is not None and not isinstance(taper, Localisation):
+            raise ValueError(f"localisation must be a hv.Localisation(points, ...), not {type(taper).__name__}")
+        if taper is not None and len(taper) != nodes:
+            raise ValueError(
+                f"members have {nodes} nodes, but the localisation has {len(taper)} points; "
+                "give one point for each entry of the state, repeating them for each component"
+            )
+        modes = 1 if taper is None else math.prod(map(len, taper._factors))
+        require_memory(
+            (self._storage.itemsize * (count + modes) + 8.0 * modes + 80) * nodes,
+            f"a covariance of {count} members and {modes} modes on {nodes:,} nodes",
+            "use fewer members or modes, or dtype=float32",
+        )
+        form: Covariance
+        if taper is not None and taper.modes == "exact":
+            form = KernelForm(four_rows(taper.points), rows, taper._tapers, self._storage, **scaling)
+        else:
+            form = FactorForm.build(rows, None if taper is None else taper._rows(), self._storage, **scaling)
+        Facade.__init__(self, form)
+
+    def anomalies(self) -> Array:
+        """The (N, n) members less their mean, without inflation; zero at masked nodes."""
+        rows: Array = self._form.rows()
+        return rows * (math.sqrt(len(rows) - 1) / self.inflation)
+
+    def _partitioned(self) -> bool | None:
+        taper = self.localisation
+        return None if taper is None or (taper.modes == "exact" and not taper._shared) else taper._shared
+
+    def _extended(self, nodes: Indices, members_of: Callable[[Any], Array]) -> Covariance:
+        taper = None if self.localisation is None else self.localisation[nodes]
+        members = members_of(self)
+        if np.isnan(members[0]).all():  # one rank's share may be all land
+            members = np.zeros(members.shape)
+        return EnsembleCovariance(members, taper, inflation=self.inflation, dtype=self._storage)
+
+    def _stored(self) -> dict[str, Any]:
+        return {**super()._stored(), "localisation": self.localisation, "inflation": self.inflation}
+
+    @classmethod
+    def _restore(cls, values: dict[str, Any]) -> "EnsembleCovariance":
+        self = cls.__new__(cls)
+        self.localisation, self.inflation = values["localisation"], values["inflation"]
+        self._build(self._recall(values))
+        return self

@@ -1,0 +1,206 @@
+"""Schur localisation: a taper that damps an ensemble's spurious long-range covariances."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+
+from hyvar import kernels
+from hyvar._checks import Array, count_or_fraction
+from hyvar._geometry import Points, as_points
+from hyvar._memory import require_memory
+from hyvar._parallel import Ranks
+from hyvar._stored import Stored
+from hyvar._warnings import warn
+from hyvar.covariance._modes import leading_modes
+from hyvar.covariance._tapers import as_taper
+
+
+def split_points(points: Any, horizontal: Any, vertical: Any) -> Points:
+    """Points with a vertical coordinate if a vertical taper needs one."""
+    result = as_points(points, split=vertical is not None)
+    if vertical is not None and result.vertical is None:
+        raise ValueError("a vertical taper needs points with a vertical coordinate")
+    one_column = not isinstance(points, Points) and np.shape(points)[1:] in ((), (1,))
+    if one_column and horizontal is not None and vertical is not None:
+        raise ValueError("points with one coordinate can have a horizontal or a vertical taper, not both")
+    return result
+
+
+def _unit_columns(rows: Array) -> None:
+    lengths = np.sqrt(np.einsum("li,li->i", rows, rows))
+    # A node out of every mode's reach has only rounding to scale up, so it shares all modes equally.
+    unreached = lengths < 1e-7
+    rows[:, unreached], lengths[unreached] = 1.0, math.sqrt(len(rows))
+    rows /= lengths
+
+
+class Localisation(Stored, kind="localisation"):
+    """The taper C in B = C ∘ P, and its root L with C ≈ L Lᵀ.
+
+    Parameters
+    ----------
+    points : (n, 1..3) array or Points
+        The position of each entry of the state. The third column is vertical. With two columns both
+        are horizontal, unless `vertical` is given, which makes the second vertical.
+    horizontal, vertical : function of distance, optional
+        At least one, such as `GaspariCohn`. C is their product.
+    modes : int, float, pair or "exact"
+        How many modes of each taper to keep: a count, or a fraction of its variance. One value serves
+        both directions, and a pair is (horizontal, vertical). L has every product of a horizontal and
+        a vertical mode. ``"exact"`` truncates nothing and suits sensor networks.
+    normalise : bool
+        Rescale L's rows to unit length, so that truncation does not shrink the variance.
+    comm : MPI communicator, optional
+        Each rank passes its own points. The modes do not depend on how the ranks share them.
+
+    Attributes
+    ----------
+    points : Points
+    horizontal, vertical
+        As given.
+    modes : (int, int) or "exact"
+        The numbers of horizontal and vertical modes kept; 1 where there is no taper.
+    explained_variance : float
+        The share of C's variance in the modes kept.
+    cumulative_variance : dict
+        For ``"horizontal"`` and ``"vertical"``, the share in the first 1, 2, ... modes.
+    sqrt : (n, r) array or None
+        L.
+
+    Examples
+    --------
+    >>> points = np.random.default_rng(0).uniform(0, 100, (500, 3))
+    >>> taper = hv.Localisation(points, hv.GaspariCohn(200.0), hv.InverseQuadratic(50.0), modes=(3, 2))
+    >>> taper.sqrt.shape, taper.explained_variance > 0.8
+    ((500, 6), True)
+    """
+
+    def __init__(
+        self,
+        points: Any,
+        horizontal: Any = None,
+        vertical: Any = None,
+        *,
+        modes: Any = 0.9,
+        normalise: bool = True,
+        comm: Any = None,
+    ) -> None:
+        ranks = Ranks(comm)
+        with ranks.together(), kernels.serial_blas:
+            if horizontal is None and vertical is None:
+                raise ValueError("give a horizontal or a vertical taper, such as horizontal=hv.GaspariCohn(cutoff=...)")
+            self.points = split_points(points, horizontal, vertical)
+            if not isinstance(points, Points) and self.points.horizontal.shape[1] == 3:
+                self._flatten(ranks)
+            self.horizontal, self.vertical, self._shared = horizontal, vertical, ranks.many
+            self._tapers = as_taper(horizontal, "horizontal"), as_taper(vertical, "vertical")
+            self.cumulative_variance: dict[str, Array] = {}
+            self._factors: list[Array] = []
+            ranks.same((modes if np.ndim(modes) == 0 else tuple(modes), normalise), "the localisation's modes")
+            if not ranks.sum(len(self.points)):
+                raise ValueError("there are no points")
+            if isinstance(modes, str):
+                self._check_exact(modes)
+            else:
+                self._decompose(modes, normalise, ranks)
+
+    def _flatten(self, ranks: Ranks) -> None:
+        """Drop the third coordinate, unless that would collapse a mesh that stands in a vertical plane."""
+        xyz = self.points.horizontal
+        extent = ranks.max(xyz.max(axis=0, initial=-np.inf)) - ranks.min(xyz.min(axis=0, initial=np.inf))
+        if extent[2] > 0 and not extent[:2].any():
+            raise ValueError("the points differ only in height, so a horizontal taper does nothing; use vertical=")
+        self.points = Points(xyz[:, :2], xyz[:, 2])
+
+    def _check_exact(self, modes: str) -> None:
+        if modes != "exact":
+            raise ValueError(f'modes must be a count, a fraction, a pair of those or "exact", not {modes!r}')
+        for taper in self._tapers:
+            if not taper._definite:
+                raise ValueError(
+                    f'{taper} is not positive semi-definite, so it cannot be used with modes="exact"; '
+                    "use hv.GaspariCohn, or a number of modes"
+                )
+
+    def _decompose(self, modes: Any, normalise: bool, ranks: Ranks) -> None:
+        pair = tuple(modes) if np.ndim(modes) == 1 else (modes, modes)
+        if len(pair) != 2:
+            raise ValueError(f"modes must be one value or a (horizontal, vertical) pair, not {modes!r}")
+        heights = None if self.points.vertical is None else self.points.vertical[:, None]
+        directions = {
+            "horizontal": (self.horizontal, self.points.horizontal),
+            "vertical": (self.vertical, heights),
+        }
+        for (name, (given, coordinates)), taper, wanted in zip(directions.items(), self._tapers, pair, strict=True):
+            wanted = count_or_fraction(wanted, "modes")
+            if given is not None and coordinates is not None:
+                rows, self.cumulative_variance[name] = leading_modes(coordinates, taper, wanted, ranks)
+                if normalise:
+                    _unit_columns(rows)
+                self._factors.append(rows)
+        if self.explained_variance < 0.5:
+            warn(
+                f"{math.prod(map(len, self._factors))} localisation modes keep only {self.explained_variance:.0%} "
+                'of the taper\'s variance, so they do not follow it; use more modes, or modes="exact"'
+            )
+
+    @property
+    def modes(self) -> tuple[int, int] | str:
+        if not self._factors:
+            return "exact"
+        counts = {name: len(shares) for name, shares in self.cumulative_variance.items()}
+        return counts.get("horizontal", 1), counts.get("vertical", 1)
+
+    @property
+    def explained_variance(self) -> float:
+        return float(math.prod(shares[-1] for shares in self.cumulative_variance.values()))
+
+    @property
+    def sqrt(self) -> Array | None:
+        return self._rows().T.copy() if self._factors else None
+
+    def _rows(self) -> Array:
+        """Lᵀ."""
+        if len(self._factors) == 1:
+            return self._factors[0]
+        across, up = self._factors
+        count = len(across) * len(up)
+        require_memory(8.0 * count * len(self), f"{count:,} localisation modes", 'use fewer, or modes="exact"')
+        return (across[:, None] * up).reshape(count, len(self))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, nodes: Any) -> "Localisation":
+        """The same taper and modes on some of the nodes, which may repeat, as for several fields."""
+        piece = copy.copy(self)
+        piece.points, piece._factors = self.points[nodes], [rows[:, nodes] for rows in self._factors]
+        return piece
+
+    def __repr__(self) -> str:
+        return f"<Localisation of {len(self)} points: {self.horizontal}, {self.vertical}, modes={self.modes!r}>"
+
+    def _stored(self) -> dict[str, Any]:
+        return {
+            "points": self.points,
+            "horizontal": self.horizontal,
+            "vertical": self.vertical,
+            "factors": self._factors,
+            "cumulative_variance": self.cumulative_variance,
+            "partitioned": self._shared,
+        }
+
+    @classmethod
+    def _restore(cls, values: dict[str, Any]) -> "Localisation":
+        self = cls.__new__(cls)
+        self.points, self.horizontal, self.vertical = (
+            values["points"],
+            values["horizontal"],
+            values["vertical"],
+        )
+        self._factors, self._shared = values["factors"], values["partitioned"]
+        self.cumulative_variance = values["cumulative_variance"]
+        self._tapers = as_taper(self.horizontal, "horizontal"), as_taper(self.vertical, "vertical")
+        return self

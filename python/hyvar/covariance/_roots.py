@@ -1,0 +1,237 @@
+"""Square roots V of covariances, B = V Vᵀ, acting on rows. Defaults need only `expand` and `contract`."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from hyvar import kernels
+from hyvar._checks import Array, Indices
+from hyvar._parallel import Ranks
+from hyvar.observations._maps import LinearMap
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def batches(count: int, length: int) -> Iterator[slice]:
+    """Slices of `count` rows, each of `length` values, that take some tens of megabytes at a time."""
+    step = max(1, min(240, 2**22 // max(length, 1)))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def unit_rows(span: slice, size: int) -> Array:
+    return np.eye(span.stop - span.start, size, span.start)
+
+
+class Root:
+    """A `nodes` × `size` matrix V. `work` is the rough number of multiply-adds in one product."""
+
+    resolution = EPSILON
+    """The relative rounding error of V's entries."""
+
+    def __init__(self, nodes: int, size: int, work: float) -> None:
+        self.nodes, self.size, self.work = nodes, size, work
+
+    def expand(self, control: Array) -> Array:
+        """V χ for each row χ, as a new array."""
+        raise NotImplementedError
+
+    def contract(self, values: Array) -> Array:
+        """Vᵀ e for each row e."""
+        raise NotImplementedError
+
+    def update(self, control: Array, background: Array, state: Array) -> Array:
+        """As `expand`, also writing the background plus that to `state`."""
+        increment = self.expand(control)
+        np.add(background, increment, out=state)
+        return increment
+
+    def pull(self, values: Array, predicted: Array, precision: Array) -> tuple[Array, Array]:
+        """Vᵀ(precision · z) and ‖z‖² for z = precision · (values - predicted), with NaN as zero."""
+        z = whitened(values, predicted, precision)
+        return self.contract(z * precision), np.einsum("ki,ki->k", z, z)
+
+    def misfit(self, control: Array, innovation: Array, precision: Array, huber: float = np.inf) -> tuple[float, Array]:
+        """The Huber loss of precision · (V χ - innovation), and its gradient."""
+        value, slope = kernels.huber_loss(precision * (self.expand(control[None])[0] - innovation), huber)
+        return value, self.contract((precision * slope)[None])[0]
+
+    def normal(self, control: Array, precision: Array) -> Array:
+        """Vᵀ diag(precision²) V χ for each row χ."""
+        spans = batches(len(control), self.nodes)
+        return np.vstack([self.contract(self.expand(control[span]) * precision**2) for span in spans])
+
+    def gram(self, precision: Array) -> Array:
+        """Vᵀ diag(precision²) V."""
+        if self.nodes * self.size <= 2**24:
+            matrix = self.dense() * precision[:, None]
+            return matrix.T @ matrix
+        gram = self.normal(np.eye(self.size), precision)
+        return (gram + gram.T) / 2
+
+    def gram_work(self) -> float:
+        return self.size * 2.0 * self.work
+
+    def rows(self, nodes: Indices) -> Array:
+        """Some rows of V."""
+        result = np.empty((len(nodes), self.size))
+        for span in batches(len(nodes), max(self.nodes, self.size)):
+            units = np.zeros((span.stop - span.start, self.nodes))
+            units[np.arange(len(units)), nodes[span]] = 1
+            result[span] = self.contract(units)
+        return result
+
+    def dense(self) -> Array:
+        """All of V."""
+        if self.nodes <= self.size:
+            return self.rows(np.arange(self.nodes))
+        result = np.empty((self.nodes, self.size))
+        for span in batches(self.size, self.nodes):
+            result[:, span] = self.expand(unit_rows(span, self.size)).T
+        return result
+
+    def through(self, operator: LinearMap) -> "Root":
+        """H V."""
+        return self if operator.is_identity else _Observed(operator, self)
+
+
+def whitened(values: Array, predicted: Array, precision: Array) -> Array:
+    """precision · (values - predicted), with zero for what is missing."""
+    z = (values - predicted) * precision
+    z[np.isnan(z)] = 0
+    return z
+
+
+class MatrixRoot(Root):
+    def __init__(self, matrix: Array, resolution: float = EPSILON) -> None:
+        super().__init__(matrix.shape[0], matrix.shape[1], matrix.size)
+        self._matrix, self.resolution = matrix, resolution
+
+    def expand(self, control: Array) -> Array:
+        return control @ self._matrix.T
+
+    def contract(self, values: Array) -> Array:
+        return values @ self._matrix
+
+    def gram_work(self) -> float:
+        return self.work * self.size / 2
+
+    def rows(self, nodes: Indices) -> Array:
+        return self._matrix[nodes]
+
+
+class SchurRoot(Root):
+    """V[i, (j, l)] = X[i, j] L[i, l], kept as its two factors and applied by the kernels."""
+
+    def __init__(self, factors: kernels.Factors) -> None:
+        super().__init__(factors.nodes, factors.size, factors.nodes * (factors.size + 4.0 * factors.data.shape[1]))
+        self.factors, self.resolution = factors, float(np.finfo(factors.data.dtype).eps)
+
+    @classmethod
+    def from_rows(cls, rows: Array, members: int, dtype: DTypeLike) -> "SchurRoot":
+        """From the rows of Xᵀ followed by those of Lᵀ."""
+        data = kernels.pack(rows, kernels.allocate(len(rows), rows.shape[1], dtype))
+        return cls(kernels.Factors(data, rows.shape[1], members))
+
+    def expand(self, control: Array) -> Array:
+        return kernels.expand(self.factors, control)
+
+    def update(self, control: Array, background: Array, state: Array) -> Array:
+        return kernels.expand(self.factors, control, background, state)
+
+    def contract(self, values: Array) -> Array:
+        return kernels.contract(self.factors, values)[0]
+
+    def pull(self, values: Array, predicted: Array, precision: Array) -> tuple[Array, Array]:
+        return kernels.contract(self.factors, values, predicted, precision)
+
+    def misfit(self, control: Array, innovation: Array, precision: Array, huber: float = np.inf) -> tuple[float, Array]:
+        return kernels.misfit(self.factors, control, innovation, precision, huber)
+
+    def normal(self, control: Array, precision: Array) -> Array:
+        if len(control) > 1:
+            return super().normal(control, precision)
+        return self.misfit(np.ascontiguousarray(control[0]), np.zeros(self.nodes), precision)[1][None]
+
+    def gram(self, precision: Array) -> Array:
+        return kernels.gram(self.factors, precision)
+
+    def gram_work(self) -> float:
+        return self.work * self.size / 3
+
+    def rows(self, nodes: Indices) -> Array:
+        x, modes = np.hsplit(kernels.gather(self.factors.data, nodes), [self.factors.members])
+        return (x[:, :, None] * modes[:, None]).reshape(len(nodes), self.size)
+
+    def dense(self) -> Array:
+        return self.rows(np.arange(self.nodes))
+
+
+class _Observed(Root):
+    def __init__(self, operator: LinearMap, root: Root) -> None:
+        super().__init__(operator.shape[0], root.size, root.work + operator.work)
+        self._operator, self._root, self.resolution = operator, root, root.resolution
+
+    def expand(self, control: Array) -> Array:
+        spans = batches(len(control), self._root.nodes)
+        return np.vstack([self._operator.apply(self._root.expand(control[span])) for span in spans])
+
+    def contract(self, values: Array) -> Array:
+        spans = batches(len(values), self._root.nodes)
+        return np.vstack([self._root.contract(self._operator.transpose(values[span])) for span in spans])
+
+
+class JoinedRoot(Root):
+    """Roots side by side, each scaled and acting on its own slot of the state. Slots may overlap."""
+
+    def __init__(self, nodes: int, parts: Sequence[tuple[float, Root, slice | Indices]]) -> None:
+        roots = [root for _, root, _ in parts]
+        super().__init__(nodes, sum(root.size for root in roots), sum(root.work for root in roots))
+        self._parts, self.resolution = parts, max(root.resolution for root in roots)
+        self._edges = np.cumsum([root.size for root in roots])[:-1]
+
+    def expand(self, control: Array) -> Array:
+        result = np.zeros((len(control), self.nodes))
+        for (scale, root, slot), own in zip(self._parts, np.hsplit(control, self._edges), strict=True):
+            result[:, slot] += root.expand(scale * own)
+        return result
+
+    def contract(self, values: Array) -> Array:
+        return np.hstack(
+            [scale * root.contract(np.ascontiguousarray(values[:, slot])) for scale, root, slot in self._parts]
+        )
+
+
+class PartitionedRoot(Root):
+    """One rank's rows of a root whose control variables all ranks share. Sums over rows are global."""
+
+    def __init__(self, root: Root, ranks: Ranks) -> None:
+        work, self._gram_work, self.resolution = ranks.max([root.work, root.gram_work(), root.resolution])
+        super().__init__(root.nodes, root.size, work)
+        self._root, self._ranks = root, ranks
+
+    def expand(self, control: Array) -> Array:
+        return self._root.expand(control)
+
+    def contract(self, values: Array) -> Array:
+        return self._ranks.sum(self._root.contract(values))
+
+    def pull(self, values: Array, predicted: Array, precision: Array) -> tuple[Array, Array]:
+        total = self._ranks.sum(np.column_stack(self._root.pull(values, predicted, precision)))
+        return total[:, :-1], total[:, -1]
+
+    def misfit(self, control: Array, innovation: Array, precision: Array, huber: float = np.inf) -> tuple[float, Array]:
+        total = self._ranks.sum(np.hstack(self._root.misfit(control, innovation, precision, huber)))
+        return float(total[0]), total[1:]
+
+    def normal(self, control: Array, precision: Array) -> Array:
+        return self._ranks.sum(self._root.normal(control, precision))
+
+    def gram(self, precision: Array) -> Array:
+        return self._ranks.sum(self._root.gram(precision))
+
+    def gram_work(self) -> float:
+        return float(self._gram_work)
+
+    def rows(self, nodes: Indices) -> Array:
+        return self._root.rows(nodes)

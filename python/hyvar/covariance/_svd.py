@@ -1,0 +1,114 @@
+"""The leading empirical orthogonal functions of a model's history."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from hyvar._checks import Array, count_or_fraction
+from hyvar._memory import require_memory
+from hyvar._parallel import Ranks
+from hyvar.covariance._base import Facade
+from hyvar.covariance._estimated import Estimated, masked_nodes, read_states, storage_type
+from hyvar.covariance._forms import FactorForm
+
+
+def _anomalies(history: Array) -> Array:
+    shifted = np.nan_to_num(history - history[0], copy=False)
+    shifted -= shifted.mean(axis=0)
+    shifted /= math.sqrt(len(history) - 1)
+    return shifted
+
+
+class TruncatedSVD(Estimated, kind="truncated-svd"):
+    """The sample covariance of a history, cut down to its leading singular vectors.
+
+    Parameters
+    ----------
+    history : (K, n) array or xarray object
+        Its anomalies are divided by √(K - 1). Variance is ranked in the units given, so of several
+        fields the one with the largest numbers chooses the vectors.
+    rank : int or float
+        How many vectors to keep, or the fraction of the variance that they must hold.
+    dtype : float64 or float32
+        How the vectors are stored. Sums are always in float64.
+    comm : MPI communicator, optional
+        Each rank passes its own nodes.
+
+    Attributes
+    ----------
+    rank : int
+    explained_variance : float
+        The share of the history's variance that is kept.
+
+    Examples
+    --------
+    >>> history = np.outer(np.arange(5.0), [1.0, 2.0, 3.0])
+    >>> hv.TruncatedSVD(history, rank=0.99).rank
+    1
+    """
+
+    def __init__(
+        self, history: Any, rank: int | float = 0.99, *, dtype: DTypeLike = np.float64, comm: Any = None
+    ) -> None:
+        ranks = Ranks(comm)
+        with ranks.together():
+            rows, form = read_states(history, "history")
+            wanted = count_or_fraction(rank, "rank")
+            self._masked, self._layout = masked_nodes(rows, "history", "step", ranks), form.layout
+            self._storage, self._shared = storage_type(dtype, rows), ranks.many
+            ranks.same((len(rows), wanted), "the number of steps and the rank")
+            Facade.__init__(self, FactorForm.build(self._vectors(rows, wanted, ranks), None, self._storage))
+
+    def _vectors(self, history: Array, wanted: int | float, ranks: Ranks) -> Array:
+        steps, nodes = len(history), int(ranks.sum(history.shape[1]))
+        if wanted > min(steps, nodes):
+            raise ValueError(f"rank is {wanted}, but the history has only {steps} steps of {nodes} nodes")
+        require_memory(40.0 * min(steps, nodes) ** 2, f"the SVD of {steps:,} steps", "thin the history")
+        # The smaller Gram matrix is many times quicker than an SVD, and needs no copy of the history.
+        by_step = steps <= nodes or ranks.many
+        spans = [slice(start, start + 4096) for start in range(0, history.shape[1], 4096)]
+        if by_step:
+            gram = np.zeros((steps, steps))
+            for span in spans:
+                block = _anomalies(history[:, span])
+                gram += block @ block.T
+        else:
+            block = _anomalies(history)
+            gram = block.T @ block
+        values, vectors = np.linalg.eigh(ranks.sum(gram))
+        values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
+        shares = np.cumsum(values) / values.sum() if values[0] else np.ones(len(values))
+        self.rank = wanted if isinstance(wanted, int) else int(np.searchsorted(shares, wanted - 1e-13)) + 1
+        self.explained_variance = float(min(shares[self.rank - 1], 1))
+        leading = np.ascontiguousarray(vectors[:, : self.rank].T)
+        if not by_step:
+            return leading * np.linalg.norm(block @ leading.T, axis=0)[:, None]
+        require_memory(16.0 * self.rank * history.shape[1], f"a rank of {self.rank}", "lower the rank")
+        rows = np.empty((self.rank, history.shape[1]))
+        for span in spans:
+            rows[:, span] = leading @ _anomalies(history[:, span])
+        return rows
+
+    def _partitioned(self) -> bool:
+        return self._shared
+
+    def _stored(self) -> dict[str, Any]:
+        return {
+            **super()._stored(),
+            "explained_variance": self.explained_variance,
+            "partitioned": self._shared,
+        }
+
+    @classmethod
+    def _restore(cls, values: dict[str, Any]) -> "TruncatedSVD":
+        self = cls.__new__(cls)
+        rows = self._recall(values)
+        self.rank, self.explained_variance, self._shared = (
+            len(rows),
+            values["explained_variance"],
+            values["partitioned"],
+        )
+        Facade.__init__(self, FactorForm.build(rows, None, self._storage))
+        return self
