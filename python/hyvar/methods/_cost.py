@@ -1,0 +1,121 @@
+"""The cost function in control space, for a minimiser of the user's own."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hyvar import kernels
+from hyvar._checks import Array, as_array, positive
+from hyvar.covariance._projection import Projection
+from hyvar.covariance._static import as_covariance
+from hyvar.methods._background import read_background
+from hyvar.methods._var3d import checked_observations
+from hyvar.observations._errors import whitening
+from hyvar.observations._maps import Identity
+from hyvar.observations._operators import evaluate, is_nonlinear, linearise
+from hyvar.observations._values import Observations
+from hyvar.solvers._direct import without_gaps
+
+
+class CostFunction:
+    """J(χ) = α/2 ‖χ‖² + ½ ‖H(background + V χ) - y‖² in the norm of R⁻¹, and its gradient.
+
+    ``J(control)`` returns ``(value, gradient)``, as ``scipy.optimize.minimize(jac=True)`` expects. V is
+    the covariance's ``sqrt``. If it has none, V is a root of the part of B that a linear H can see.
+
+    Parameters
+    ----------
+    background : (n,) array
+    observations, covariance, alpha, huber
+        As for `var3d`.
+
+    Attributes
+    ----------
+    size : int
+        The number of control variables.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize
+    >>> J = hv.CostFunction([0.0], hv.Observations([1.0], sigma=1.0), hv.DiagonalCovariance([1.0]))
+    >>> J.increment(minimize(J, np.zeros(J.size), jac=True, method="L-BFGS-B").x).round(6)
+    array([0.5])
+    """
+
+    def __init__(
+        self,
+        background: Any,
+        observations: Observations,
+        covariance: Any,
+        *,
+        alpha: float = 1.0,
+        huber: float | None = None,
+    ) -> None:
+        covariance = as_covariance(covariance)
+        prior = read_background(background, covariance)
+        given = checked_observations(observations)._aligned(prior.form.layout)
+        prior.check_steps(given._rows)
+        if len(prior.rows) != 1:
+            raise ValueError(f"a cost function is for one step, but the background has {len(prior.rows)}")
+        if covariance._partitioned():
+            raise ValueError("the covariance is one rank's share of a partitioned mesh; use var3d with comm=")
+        self._alpha, self._huber = (
+            positive(alpha, "alpha"),
+            math.inf if huber is None else positive(huber, "huber"),
+        )
+        self._background, self._values = prior._replace(rows=prior.rows.copy()), given._rows[0].copy()
+        self._nonlinear = given.operator if is_nonlinear(given.operator) else None
+        if self._nonlinear is None:
+            operator = given._map(covariance.shape[0])
+            predicted = prior.seen_by(operator, given._rows)[0]
+        elif covariance._root is None:
+            raise ValueError("with a nonlinear operator, a cost function needs a covariance that has a root; use var3d")
+        else:
+            operator, predicted = Identity(covariance.shape[0]), np.zeros(len(self._values))
+        self._innovation, self._precision = without_gaps(self._values, predicted, 1 / np.ravel(np.asarray(given.sigma)))
+        self._projection, self._basis = Projection(covariance, operator), None
+        if covariance._root is None:
+            self._root, self._basis = self._projection.reduced
+        else:
+            self._root = self._projection.root
+        self.size = self._root.size
+        self._whiten = (
+            None if given.error_covariance is None else whitening(given.error_covariance, self._precision > 0)
+        )
+
+    def _checked(self, control: Any) -> Array:
+        control = as_array(control, "control")
+        if control.shape != (self.size,):
+            raise ValueError(f"control has shape {control.shape}, but this cost function takes ({self.size},)")
+        return control
+
+    def __call__(self, control: Any) -> tuple[float, Array]:
+        control = self._checked(control)
+        if self._nonlinear is None and self._whiten is None:
+            value, gradient = self._root.misfit(control, self._innovation, self._precision, self._huber)
+        else:
+            value, gradient = self._general_misfit(control)
+        gradient += self._alpha * control
+        return value + self._alpha * float(np.einsum("i,i", control, control)) / 2, gradient
+
+    def _general_misfit(self, control: Array) -> tuple[float, Array]:
+        seen = self._root.expand(control[None])[0]
+        if self._nonlinear is not None:
+            state = self._background.rows[0] + seen
+            seen = evaluate(self._nonlinear, state, len(self._values))
+        residual = np.where(self._precision > 0, seen - self._innovation, 0)
+        value, slope = kernels.huber_loss(
+            self._precision * residual if self._whiten is None else self._whiten @ residual, self._huber
+        )
+        pull = (self._precision * slope if self._whiten is None else slope @ self._whiten)[None]
+        if self._nonlinear is not None:
+            pull = linearise(self._nonlinear, state, len(self._values)).transpose(pull)
+        return value, self._root.contract(pull)[0]
+
+    def increment(self, control: Any) -> Any:
+        """V χ, in the background's form."""
+        rows, root = self._checked(control)[None], self._projection.covariance._root
+        increment = self._projection.spread(rows @ np.asarray(self._basis)) if root is None else root.expand(rows)
+        self._background.mask(increment)
+        return self._background.form.restore(increment)

@@ -1,0 +1,278 @@
+"""Cycling: forecast to the next observations, analyse, and repeat."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from hyvar._checks import one_of, positive, whole
+from hyvar._dynamics import Dynamics
+from hyvar._labelled import MEMBER_NAMES, STEP_NAMES, Form, check_order, flatten
+from hyvar._memory import require_memory
+from hyvar.covariance._estimated import masked_nodes, read_states
+from hyvar.covariance._localisation import Localisation
+from hyvar.covariance._static import DenseCovariance, as_covariance
+from hyvar.methods._background import read_background
+from hyvar.methods._ensemble import enkf, letkf
+from hyvar.methods._envar4d import envar4d, fgat
+from hyvar.methods._estimates import Ensemble, Gaussian, State, Window
+from hyvar.methods._outcomes import CycledAnalysis, Spread
+from hyvar.methods._result import Analysis, Uncertainty
+from hyvar.methods._var3d import blue, var3d
+from hyvar.methods._var4d import var4d
+from hyvar.methods._window import checked_model_error, read_state, read_window
+from hyvar.observations._values import Observations
+
+_METHODS: dict[str, Callable[..., Analysis]] = {
+    method.__name__: method for method in (var3d, blue, fgat, var4d, envar4d, enkf, letkf)
+}
+_ONE_STEP = ("var3d", "blue", "enkf")
+_WINDOWED = ("fgat", "var4d", "envar4d")
+
+
+def cycle(
+    background: Any,
+    observations: Mapping[int, Observations],
+    covariance: Any,
+    model: Any,
+    *,
+    method: str | Callable[..., Analysis] = "var3d",
+    steps: int | None = None,
+    window: int = 0,
+    sliding: bool = False,
+    localisation: Localisation | None = None,
+    hybrid_weight: float = 0.5,
+    inflation: float = 1.0,
+    model_error: Any = None,
+    seed: int | np.random.Generator | None = None,
+    **options: Any,
+) -> CycledAnalysis:
+    """Alternate forecasts and analyses, with any method.
+
+    Given members in place of one state, the ensemble is dynamic. A variational method then analyses its
+    mean, with a hybrid of the members' covariance and the static one, and the LETKF updates its spread.
+
+    Parameters
+    ----------
+    background : (n,) or (N, n) array
+        The state at step 0, or the members.
+    observations : dict of {step: Observations}
+        At any steps.
+    covariance : covariance or None
+        The static B. With members it may be None.
+    model : model or (n, n) matrix
+    method : str or function
+        "var3d", "blue", "fgat", "var4d", "envar4d", "enkf" or "letkf"; or a function of your own that is
+        called as `var4d` is and returns an `Analysis`.
+    steps : int, optional
+        Where to stop, if later than the last observations.
+    window : int
+        For the window methods and the LETKF: each analysis takes the readings of this many steps.
+    sliding : bool
+        Analyse at every observed step, fitting only its readings from `window` steps before.
+    localisation : Localisation, optional
+        For the members.
+    hybrid_weight : float
+        The members' share of the hybrid, from 0 to 1.
+    inflation : float
+        Multiplies the members' anomalies after each analysis.
+    model_error : covariance, optional
+        Q. Members get a draw of it at each step, and "var4d" takes it as a weak constraint.
+    seed : int or Generator, optional
+        For those draws and the EnKF's.
+    **options
+        For the method; and `sites`, for the LETKF.
+
+    Returns
+    -------
+    CycledAnalysis
+
+    Examples
+    --------
+    >>> from hyvar.models import Lorenz96, twin_experiment
+    >>> model, B = Lorenz96(), hv.DiagonalCovariance(0.5, size=40)
+    >>> twin = twin_experiment(model, model.initial_state(), 50, sigma=1.0)
+    >>> taper = hv.Localisation(model.points, hv.GaspariCohn(cutoff=15.0), modes="exact")
+    >>> members = twin.members(B, 10)
+    >>> run = hv.cycle(members, twin.observations, None, model, method="letkf", localisation=taper)
+    >>> bool(twin.error(run.state)[-1] < 0.5)
+    True
+    """
+    name = next((key for key, known in _METHODS.items() if method is known), None)
+    if not callable(method):
+        name = one_of(method, "method", _METHODS)
+    if whole(window, "window", 0) and name in _ONE_STEP:
+        raise ValueError(f'"{name}" analyses one step, so it takes no window; "fgat" is its window form')
+    if not window and (name in _WINDOWED or sliding):
+        raise ValueError("a window method, or sliding, needs window=, a number of steps")
+    if options.get("comm") is not None:
+        raise ValueError("cycle does not run under MPI; call var3d or envar4d in your own loop")
+    static = None if covariance is None else as_covariance(covariance)
+    size, layout = (None, None) if static is None else (static.shape[0], static._layout)
+    rows, form = flatten(background, "the background", layout=layout, size=size, lead_names=MEMBER_NAMES + STEP_NAMES)
+    errors = checked_model_error(model_error, rows.shape[1])
+    if errors is not None and name == "var4d":
+        options["model_error"] = errors
+
+    def analyse(state: Any, due: Window, own: Any, dynamics: Dynamics) -> Analysis:
+        function = method if name is None else _METHODS[name]
+        assert callable(function)
+        given = {step: readings.given for step, readings in due.items()}
+        arguments = (given[0], own) if name in _ONE_STEP else (given, own, dynamics)
+        return function(state, *arguments, **{key: options[key] for key in options.keys() - {"sites"}})
+
+    estimate: State
+    if form.single:
+        needs_members = name in ("enkf", "letkf") or localisation is not None or inflation != 1
+        if static is None or needs_members or (errors is not None and name != "var4d"):
+            raise ValueError(
+                "the filters, localisation, inflation, covariance=None and (but for var4d) model_error need "
+                "members: pass an (N, n) background"
+            )
+        prior = read_state(background, static)
+        estimate, form = State(prior.rows[0], static, analyse), prior.form
+    else:
+        masked_nodes(read_states(rows, "members")[0], "members", "member")
+        if static is not None:
+            read_background(background, static)
+        if form.layout is not None and isinstance(localisation, Localisation):
+            check_order(form.layout.order, localisation.points._order, "the members and the localisation's points")
+        if name == "letkf" and (static is not None or options.keys() - {"sites", "background_check", "bounds"}):
+            raise ValueError(
+                "the LETKF takes covariance=None and no options but sites, background_check and bounds; "
+                'for a hybrid use "var3d"'
+            )
+        if options.get("transform") is not None:
+            raise ValueError("a dynamic ensemble takes no transform; let the model step the transformed field")
+        if hybrid_weight != 0 and positive(hybrid_weight, "hybrid_weight") > 1:
+            raise ValueError(f"hybrid_weight must be between 0 and 1, not {hybrid_weight}")
+        estimate = Ensemble(
+            rows,
+            static,
+            name if name in ("enkf", "letkf") else analyse,
+            weight=hybrid_weight,
+            localisation=localisation,
+            inflation=positive(inflation, "inflation"),
+            model_error=errors,
+            rng=np.random.default_rng(seed),
+            options=options,
+        )
+    return _run(estimate, observations, model, form, steps, window, sliding)
+
+
+def kalman_filter(
+    background: Any,
+    observations: Mapping[int, Observations],
+    covariance: Any,
+    model: Any,
+    model_error: Any = None,
+    *,
+    steps: int | None = None,
+    inflation: float = 1.0,
+) -> CycledAnalysis:
+    """The Kalman filter or, if the model or an operator is nonlinear, the extended one.
+
+    It carries an n × n covariance, ``P ← inflation² M P Mᵀ + Q`` at each step and ``P ← (I - KH) P`` at
+    each analysis, so it suits up to a few thousand nodes.
+
+    Parameters
+    ----------
+    background : (n,) array
+    observations : dict of {step: Observations}
+    covariance : covariance
+        P at step 0.
+    model : model or (n, n) matrix
+        With ``step(x)`` and ``tangent(x, dx)``.
+    model_error : covariance, optional
+        Q.
+    steps : int, optional
+        Where to stop, if later than the last observations.
+    inflation : float
+        Multiplies the standard deviations at each step.
+
+    Returns
+    -------
+    CycledAnalysis
+
+    Examples
+    --------
+    >>> readings = {step: hv.Observations([3.0], sigma=1.0) for step in (1, 2)}
+    >>> run = hv.kalman_filter([0.0], readings, hv.DiagonalCovariance([1.0]), np.eye(1))
+    >>> run.state.round(3).ravel(), run.variance().round(3).ravel()
+    (array([0. , 1.5, 2. ]), array([1.   , 0.5  , 0.333]))
+    """
+    covariance = as_covariance(covariance)
+    size, prior = covariance.shape[0], read_state(background, covariance)
+    Dynamics(model, size).require("tangent", "the Kalman filter needs tangent(x, dx), but the EnKF does not")
+    errors = checked_model_error(model_error, size)
+    estimate = Gaussian(prior.rows[0], covariance, errors, positive(inflation, "inflation"))
+    return _run(estimate, observations, model, prior.form, steps, 0, False)
+
+
+def _windows(readings: Window, length: int, sliding: bool) -> Iterator[tuple[int, Window]]:
+    """Each analysis's first step, and its readings counted from there. Every reading is used once."""
+    if sliding or not length:
+        for step, own in readings.items():
+            yield max(step - length, 0), {min(step, length): own}
+    else:
+        for index, due in itertools.groupby(readings, lambda step: max(step - 1, 0) // length):
+            yield index * length, {step - index * length: readings[step] for step in due}
+
+
+def _run(
+    estimate: State, observations: Any, model: Any, form: Form, steps: int | None, length: int, sliding: bool
+) -> CycledAnalysis:
+    size = len(estimate.mean)
+    readings, dynamics = read_window(observations, size, form.layout), Dynamics(model, size)
+    last = max(readings) if steps is None else whole(steps, "steps (to reach the last observations)", max(readings))
+    require_memory(24.0 * (last + 1) * size, f"a run of {last:,} steps", "cycle fewer steps at a time")
+    state, increment, variance = np.zeros((3, last + 1, size))
+    plan: defaultdict[int, list[Window]] = defaultdict(list)
+    for start, due in _windows(readings if observations else {}, length, sliding):
+        plan[start].append(due)
+
+    rejected: dict[int, Any] = {}
+    reports, done = [], -1  # rows up to `done` are final
+    for step in range(last + 1):
+        if step:
+            estimate.forecast(dynamics, step - 1)
+        for due in plan[step]:
+            onward = dynamics.at_step(step)
+            before = estimate.preview(onward, max(due))
+            try:
+                result = estimate.analyse(due, onward)
+            except ValueError as error:
+                raise ValueError(f"in the analysis at step {step}: {error}") from error
+            # Without its arrays, which would otherwise pile up.
+            status = (result.cost, result.converged, result.iterations, result.solver)
+            reports.append(Analysis(None, None, *status, clipped=result.clipped))
+            if result.rejected is not None:
+                flags = result.rejected if isinstance(result.rejected, dict) else {0: result.rejected}
+                rejected |= {step + later: own for later, own in flags.items()}
+            after = estimate.preview(onward, max(due))
+            first, done = max(done + 1, step), step + max(due)
+            state[first : done + 1] = after[first - step :]
+            increment[first : done + 1] = (after - before)[first - step :]
+        if step > done:
+            state[step] = estimate.mean
+        root = estimate.root()
+        if root is not None:
+            variance[step] = np.einsum("ji,ji->i", root, root)
+
+    series = form.without_lead().series("step", last + 1)
+    increment[np.isnan(state)] = np.nan
+    return CycledAnalysis(
+        state=series.restore(state),
+        increment=series.restore(increment),
+        cost=np.array([report.cost for report in reports]),
+        converged=all(report.converged for report in reports),
+        iterations=np.array([report.iterations for report in reports], dtype=np.int64),
+        solver=reports[-1].solver if reports else "",
+        rejected=rejected or None,
+        clipped=np.array([report.clipped for report in reports], dtype=np.int64),
+        ensemble=form.restore(estimate.members) if isinstance(estimate, Ensemble) else None,
+        covariance=DenseCovariance(root.T @ root) if isinstance(estimate, Gaussian) and root is not None else None,
+        _uncertainty=None if root is None else Uncertainty(Spread(variance, root), state, series),
+    )

@@ -1,0 +1,201 @@
+"""Ensemble Kalman filters: one analysis each. `cycle` runs them through time."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hyvar._checks import Array, as_array, positive
+from hyvar._labelled import Form, check_order
+from hyvar.covariance._ensemble import EnsembleCovariance
+from hyvar.covariance._estimated import masked_nodes, read_states
+from hyvar.covariance._localisation import Localisation
+from hyvar.covariance._static import as_covariance
+from hyvar.methods._local import local_analyses, locate
+from hyvar.methods._outcomes import EnsembleAnalysis, Spread
+from hyvar.methods._ranges import clip_members
+from hyvar.methods._result import Uncertainty
+from hyvar.methods._var3d import var3d
+from hyvar.methods._window import Readings
+from hyvar.observations._values import Observations
+
+
+def enkf(
+    members: Any,
+    observations: Observations,
+    *,
+    localisation: Localisation | None = None,
+    covariance: Any = None,
+    inflation: float = 1.0,
+    seed: int | np.random.Generator | None = None,
+    **options: Any,
+) -> EnsembleAnalysis:
+    """The ensemble Kalman filter's analysis: each member assimilates its own noisy copy of the readings.
+
+    The noise has zero mean over the members, so their mean gets the unperturbed analysis.
+
+    Parameters
+    ----------
+    members : (N, n) array
+    observations : Observations
+        For one step.
+    localisation : Localisation, optional
+    covariance : covariance, optional
+        Used in place of the members' own localised covariance, such as a hybrid of it.
+    inflation : float
+        Multiplies the analysed members' anomalies.
+    seed : int or Generator, optional
+    **options
+        Any of `var3d`'s but `comm` and `transform`.
+
+    Returns
+    -------
+    EnsembleAnalysis
+
+    Examples
+    --------
+    >>> hv.enkf([[-1.0], [0.0], [1.0]], hv.Observations([2.0], sigma=1.0), seed=0).state.round(3)
+    array([1.])
+    """
+    rows, form, readings = _read(members, observations)
+    if covariance is not None and localisation is not None:
+        raise ValueError("pass localisation or covariance, not both; a covariance holds its own localisation")
+    if options.get("comm") is not None or options.get("transform") is not None:
+        raise ValueError("enkf takes neither comm nor transform; var3d and envar4d do")
+    covariance = EnsembleCovariance(rows, localisation) if covariance is None else as_covariance(covariance)
+    if form.layout is not None:
+        covariance._check_layout(form.layout, "the members")
+    # Against the mean and once, or each member would lose other readings, and for its own noise.
+    if (threshold := options.pop("background_check", None)) is not None:
+        readings = readings.screened(rows.mean(axis=0), covariance, threshold, options.get("alpha", 1.0))
+    noise = readings.noise(len(rows), np.random.default_rng(seed))
+    perturbed = readings.replace(readings.values + noise - noise.mean(axis=0), readings.given.operator)
+    bounds = options.pop("bounds", None)
+    result = var3d(rows, perturbed, covariance, **options)
+    analysed = inflate(as_array(result.state, "the analysis"), inflation)
+    clipped = clip_members(analysed, bounds)
+    return _result(
+        rows,
+        analysed,
+        form,
+        solver=result.solver,
+        converged=result.converged,
+        iterations=int(result.iterations.sum()),
+        rejected=readings.rejected,
+        clipped=clipped,
+    )
+
+
+def letkf(
+    members: Any,
+    observations: Observations,
+    *,
+    localisation: Localisation | None = None,
+    inflation: float = 1.0,
+    sites: Any = None,
+    background_check: float | None = None,
+    bounds: Any = None,
+) -> EnsembleAnalysis:
+    """The local ensemble transform Kalman filter's analysis, by compiled and threaded local solves.
+
+    Each node has its own deterministic analysis, in which a reading's weight is multiplied by the taper
+    at its distance (Hunt, Kostelich and Szunyogh, "Efficient Data Assimilation for Spatiotemporal Chaos").
+
+    Parameters
+    ----------
+    members : (N, n) array
+    observations : Observations
+        For one step. A nonlinear operator is applied to each member, and its derivatives are not used.
+    localisation : Localisation, optional
+        Only its points and tapers matter, so ``modes="exact"`` saves its set-up. Without one there is a
+        single, global analysis.
+    inflation : float
+        Multiplies the analysed members' anomalies.
+    sites : (p, 1..3) array or Points, optional
+        Where the readings were taken. By default, the centre of the nodes that each one reads, which
+        needs node indices or a matrix as the operator.
+    background_check, bounds
+        As for `var3d`. The check is against the members' mean, and every member is clipped.
+
+    Returns
+    -------
+    EnsembleAnalysis
+
+    Examples
+    --------
+    >>> members = np.random.default_rng(0).normal(size=(10, 40))
+    >>> taper = hv.Localisation(hv.ring_points(40), hv.GaspariCohn(cutoff=5.0), modes="exact")
+    >>> result = hv.letkf(members, hv.Observations([1.0], sigma=0.1, operator=[0]), localisation=taper)
+    >>> float(result.state[0].round(1)), np.allclose(result.increment[6:35], 0)
+    (1.0, True)
+    """
+    rows, form, readings = _read(members, observations)
+    if form.layout is not None and isinstance(localisation, Localisation):
+        check_order(form.layout.order, localisation.points._order, "the members and the localisation's points")
+    if background_check is not None:
+        readings = readings.screened(rows.mean(axis=0), EnsembleCovariance(rows, localisation), background_check)
+    analysed = inflate(transform(rows, [(readings, rows)], localisation, sites), inflation)
+    status = {"rejected": readings.rejected, "clipped": clip_members(analysed, bounds)}
+    return _result(rows, analysed, form, solver="letkf", converged=True, iterations=0, **status)
+
+
+def transform(
+    members: Array,
+    seen: Sequence[tuple[Readings, Array]],
+    localisation: Localisation | None,
+    sites: Any = None,
+) -> Array:
+    """The LETKF's update of `members`, from readings each paired with the members as they then stood."""
+    if localisation is not None and not isinstance(localisation, Localisation):
+        raise ValueError(f"localisation must be a hv.Localisation(points, ...), not {type(localisation).__name__}")
+    if localisation is not None and len(localisation) != members.shape[1]:
+        raise ValueError(f"members have {members.shape[1]} nodes, but the localisation has {len(localisation)} points")
+    whitened = [readings.whitened(readings.departures(rows)) for readings, rows in seen]
+    departures = np.hstack([part for part, _ in whitened])
+    innovation, mean = departures.mean(axis=0), members.mean(axis=0)
+    observed, anomalies = innovation - departures, np.nan_to_num(members - mean, copy=False)
+    if not innovation.size:
+        return members.copy()
+    if localisation is None:
+        return mean + _global_weights(observed, innovation) @ anomalies
+    positions = [
+        locate(own, localisation.points, sites)[kept] for (own, _), (_, kept) in zip(seen, whitened, strict=True)
+    ]
+    return mean + local_analyses(anomalies, observed, innovation, np.vstack(positions), localisation)
+
+
+def _global_weights(observed: Array, innovation: Array) -> Array:
+    scale = math.sqrt(len(observed) - 1)
+    left, values, right = np.linalg.svd(observed / scale, full_matrices=False)
+    # The anomalies add up to zero, so at least one direction holds nothing but rounding error.
+    values[values < 1e-13 * values[0]] = 0
+    shrink = 1 / np.hypot(1, values)
+    shift = left @ (values * shrink**2 * (right @ innovation)) / scale
+    return np.asarray(np.eye(len(observed)) + (left * (shrink - 1)) @ left.T + shift)
+
+
+def inflate(members: Array, inflation: float) -> Array:
+    """The members, spread about their mean by a factor."""
+    if positive(inflation, "inflation") == 1:
+        return members
+    return members + (inflation - 1) * (members - members.mean(axis=0))
+
+
+def _read(members: Any, observations: Observations) -> tuple[Array, Form, Readings]:
+    rows, form = read_states(members, "members")
+    masked_nodes(rows, "members", "member")
+    return rows, form, Readings(observations, rows.shape[1], form.layout)
+
+
+def _result(before: Array, after: Array, form: Form, **status: Any) -> EnsembleAnalysis:
+    mean = after.mean(axis=0, keepdims=True)
+    root, single = (after - mean) / math.sqrt(len(after) - 1), form.without_lead()
+    return EnsembleAnalysis(
+        state=single.restore(mean),
+        increment=single.restore(mean - before.mean(axis=0)),
+        cost=math.nan,
+        ensemble=form.restore(after),
+        _uncertainty=Uncertainty(Spread(np.einsum("ji,ji->i", root, root)[None], root), mean, single),
+        **status,
+    )

@@ -1,0 +1,202 @@
+"""The window methods that need no tangent or adjoint: 4DEnVar and 3D-FGAT."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from hyvar._checks import Array, as_array, positive
+from hyvar._dynamics import Dynamics
+from hyvar._labelled import MEMBER_NAMES, _named, flatten, is_labelled
+from hyvar._memory import require_memory
+from hyvar._parallel import Ranks
+from hyvar.covariance._base import Covariance
+from hyvar.covariance._ensemble import EnsembleCovariance
+from hyvar.covariance._static import DenseCovariance, as_covariance
+from hyvar.methods._background import Background, read_background
+from hyvar.methods._outcomes import WindowAnalysis
+from hyvar.methods._ranges import LogTransform
+from hyvar.methods._stacked import Stack
+from hyvar.methods._window import read_state, read_window
+from hyvar.observations._values import Observations
+
+_MOST_COLUMNS = 1000
+
+
+def fgat(
+    background: Any,
+    observations: Mapping[int, Observations],
+    covariance: Any,
+    model: Any = None,
+    **options: Any,
+) -> WindowAnalysis:
+    """3D-Var with the first guess at the appropriate time.
+
+    Each reading is compared with the background at its own step, and one increment serves the whole
+    window: ``J(δx) = α/2 ‖δx‖²_B + ½ Σ ‖Hₖ(xₖ + δx) - yₖ‖²_R``.
+
+    Parameters
+    ----------
+    background : (n,) or (steps + 1, n) array
+        The state at step 0 for `model` to advance, or without one the stored state at every step.
+    observations : dict of {step: Observations}
+    covariance : covariance
+    model : model or (n, n) matrix, optional
+        Only its ``step(x)`` is used.
+    **options
+        Any of `var3d`'s.
+
+    Returns
+    -------
+    WindowAnalysis
+
+    Examples
+    --------
+    >>> readings = {0: hv.Observations([3.0], sigma=1.0), 1: hv.Observations([13.0], sigma=1.0)}
+    >>> hv.fgat([[0.0], [10.0]], readings, hv.DiagonalCovariance([1.0])).trajectory.round(3).ravel()
+    array([ 2., 12.])
+    """
+    ranks = Ranks(options.get("comm"))
+    with ranks.together():
+        covariance = as_covariance(covariance)
+        stack = _read(background, observations, covariance, model, ranks)[2]
+        return stack.analyse(covariance._take(stack.nodes), **options)
+
+
+def envar4d(
+    background: Any,
+    observations: Mapping[int, Observations],
+    covariance: Any,
+    model: Any = None,
+    *,
+    trajectories: Any = None,
+    epsilon: float = 1.0,
+    **options: Any,
+) -> WindowAnalysis:
+    """4D ensemble-variational analysis, in which the members' runs stand in for the tangent and adjoint.
+
+    The increment at step k is ``Σⱼ Xₖ[j] ∘ wⱼ + δx_static``. Xₖ are the members' anomalies at that step,
+    and the weight fields wⱼ, which have the localisation as their covariance, are the same at all steps.
+    So is the increment from the static part of a hybrid.
+
+    Parameters
+    ----------
+    background : (n,) or (steps + 1, n) array
+        The state at step 0 for `model` to advance, or with `trajectories` the state at every step.
+    observations : dict of {step: Observations}
+    covariance : covariance
+        An `EnsembleCovariance` of the members at step 0, localised or not, or a hybrid that holds one.
+        With a model, any other covariance of up to 1,000 nodes or modes uses its root's columns as members.
+    model : model or (n, n) matrix
+        Only its ``step(x)`` is used.
+    trajectories : (N, steps + 1, n) array
+        In place of `model`: the members' runs, which you have already made.
+    epsilon : float
+        The model runs from ``background + epsilon * anomalies``, and the spread that results is divided
+        by `epsilon`. A small value approaches the tangent-linear model.
+    **options
+        Any of `var3d`'s, `comm` among them. Each rank then passes its own nodes. With `transform`, the
+        covariance is that of the transformed members, and `trajectories` are in the field's own units.
+
+    Returns
+    -------
+    WindowAnalysis
+
+    Examples
+    --------
+    >>> runs = np.array([[[-1.0], [-2.0]], [[0.0], [0.0]], [[1.0], [2.0]]])
+    >>> B, readings = hv.EnsembleCovariance(runs[:, 0]), {1: hv.Observations([5.0], sigma=1.0)}
+    >>> hv.envar4d([[0.0], [0.0]], readings, B, trajectories=runs).trajectory.round(3).ravel()
+    array([2., 4.])
+    """
+    ranks = Ranks(options.get("comm"))
+    with ranks.together():
+        if (model is None) == (trajectories is None):
+            raise ValueError("envar4d needs either a model or the members' trajectories=, and not both")
+        covariance, epsilon = as_covariance(covariance), positive(epsilon, "epsilon")
+        prior, dynamics, stack = _read(background, observations, covariance, model, ranks)
+        runs = None if dynamics else _checked_runs(trajectories, prior)
+        transform, carried = options.get("transform"), []
+        if transform is not None and not isinstance(transform, LogTransform):
+            raise ValueError(f"transform must be hv.LogTransform(...), not {transform!r}")
+        shift = np.add if transform is None else transform._shifted
+
+        def analysed(states: Array) -> Array:
+            """The members in the covariance's variable."""
+            return states if transform is None else np.asarray(transform.forward(states, "a member"))
+
+        def members_of(ensemble: EnsembleCovariance) -> Array:
+            carried.append(ensemble)
+            anomalies = ensemble.anomalies()
+            require_memory(24.0 * len(anomalies) * len(stack.nodes), "the members' window", "shorten it")
+            if dynamics:
+                start = shift(prior.rows, epsilon * anomalies)
+                return analysed(stack.collect(dynamics.run(start, stack.steps))) / epsilon
+            assert runs is not None
+            _check_start(analysed(runs[:, 0]), anomalies)
+            return analysed(runs.reshape(len(runs), len(stack.nodes)))
+
+        extended = covariance._extended(stack.nodes, members_of)
+        if not carried:
+            extended = _root_as_ensemble(covariance, dynamics, ranks.many)._extended(stack.nodes, members_of)
+        return stack.analyse(extended, **options)
+
+
+def _read(
+    background: Any, observations: Any, covariance: Covariance, model: Any, ranks: Ranks
+) -> tuple[Background, Dynamics | None, Stack]:
+    size = covariance.shape[0]
+    prior = read_background(background, covariance) if model is None else read_state(background, covariance)
+    window, dynamics = read_window(observations, size, prior.form.layout), None
+    if model is not None:
+        dynamics = Dynamics(model, size)
+    elif prior.form.single and max(window):
+        raise ValueError("without a model, the background must be (steps + 1, n): the state at every step")
+    ranks.same((list(window), len(prior.rows)), "the window's steps")
+    return prior, dynamics, Stack(prior, window, dynamics)
+
+
+def _checked_runs(trajectories: Any, prior: Background) -> Array:
+    if is_labelled(trajectories):
+        dim = _named(trajectories.dims, MEMBER_NAMES) or next(iter(trajectories.dims))
+        members = (trajectories.isel({dim: j}) for j in range(trajectories.sizes[dim]))
+        trajectories = [flatten(member, "trajectories", layout=prior.form.layout)[0] for member in members]
+    runs = as_array(trajectories, "trajectories")
+    if runs.shape[1:] != prior.rows.shape:
+        raise ValueError(
+            f"trajectories have shape {runs.shape}, but they must be (members, {len(prior.rows)}, "
+            f"{prior.rows.shape[1]}): for each member, a run like the background's"
+        )
+    for member, run in enumerate(runs):
+        bad = ~np.isfinite(run) & ~np.isnan(prior.rows)
+        if bad.any():
+            step, node = np.argwhere(bad)[0]
+            raise ValueError(f"trajectories have NaN or infinity at member {member}, step {step}, node {node}")
+    return runs
+
+
+def _check_start(first: Array, anomalies: Array) -> None:
+    """Runs of some other ensemble, or with their axes swapped, would give a wrong analysis silently."""
+    if first.shape == anomalies.shape:
+        difference = np.abs(np.nan_to_num(first - first.mean(axis=0)) - anomalies)
+        if difference.max(initial=0) <= 1e-4 * np.abs(anomalies).max(initial=0) + 1e-12 * np.abs(
+            np.nan_to_num(first)
+        ).max(initial=0):
+            return
+    raise ValueError(
+        "the trajectories do not start from the covariance's members; "
+        "build it as hv.EnsembleCovariance(trajectories[:, 0], ...)"
+    )
+
+
+def _root_as_ensemble(covariance: Covariance, dynamics: Dynamics | None, shared: bool) -> EnsembleCovariance:
+    """m + 1 members with exactly the covariance of a root's m columns."""
+    size = covariance.shape[0]
+    columns = covariance._controls or size
+    if dynamics is None or min(columns, size) > _MOST_COLUMNS or shared or covariance._partitioned():
+        raise ValueError(
+            "envar4d needs an hv.EnsembleCovariance, alone or in a hybrid; for a static covariance use fgat or var4d"
+        )
+    root = (covariance._root if columns <= size else None) or DenseCovariance(covariance @ np.eye(size))._root
+    return EnsembleCovariance(root.expand(np.sqrt(root.size) * scipy.linalg.helmert(root.size + 1).T))

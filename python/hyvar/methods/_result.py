@@ -1,0 +1,140 @@
+"""What every method returns."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from hyvar._checks import Array, Indices, whole
+from hyvar._labelled import Form
+from hyvar._memory import require_memory
+
+
+class Errors(Protocol):
+    """The distribution of an analysis's error, as `solvers._posterior.Posterior` gives it."""
+
+    exact: bool
+
+    def variance(self, steps: Indices) -> Array: ...
+    def draw(self, step: int, size: int, rng: np.random.Generator) -> Array: ...
+    def gain(self, step: int) -> Array: ...
+
+
+class Uncertainty:
+    """Puts an analysis's errors in the user's terms: its mask, its transform, its bounds and its form."""
+
+    def __init__(self, errors: Errors, state: Array, form: Form, transform: Any = None, bounds: Any = None) -> None:
+        self.errors, self._state, self._form = errors, state, form
+        self._transform, self._bounds = transform, bounds
+
+    def _steps(self, step: int | None) -> tuple[Indices, Form]:
+        count = len(self._state)
+        if step is None:
+            return np.arange(count), self._form
+        if whole(step, "step", -count) >= count:
+            raise ValueError(f"step is {step}, but the analysis has {count} steps")
+        return np.array([step % count]), self._form.step(step)
+
+    def spread(self, step: int | None, squared: bool) -> Any:
+        steps, form = self._steps(step)
+        state = self._state if step is None else self._state[steps]
+        result = self.errors.variance(steps)
+        if self._transform is not None:
+            result = result * self._transform._slope(state) ** 2
+        result = result if squared else np.sqrt(result)
+        if np.isnan(state.sum()):
+            result = np.where(np.isnan(state), np.nan, result)
+        return form.restore(result if result.shape == state.shape else np.broadcast_to(result, state.shape))
+
+    def members(self, size: int, seed: Any, step: int | None) -> Any:
+        (steps, form), rng = self._steps(step), np.random.default_rng(seed)
+        shape = (whole(size, "size"), len(steps), self._state.shape[1])
+        require_memory(16.0 * np.prod(shape, dtype=float), f"{size} members at {len(steps)} steps", "pass step=")
+        members = np.empty(shape)
+        for k, index in enumerate(steps):
+            errors, state = self.errors.draw(int(index), size, rng), self._state[index]
+            if self._transform is None:
+                members[:, k] = state + errors
+            else:
+                members[:, k] = self._transform._shifted(state, errors)
+        if self._bounds is not None:
+            np.clip(members, *self._bounds, out=members)
+        return form.stack([form.restore(member) for member in members], "member")
+
+    def gain(self, step: int | None) -> Array:
+        if step is None and len(self._state) > 1:
+            raise ValueError("the gain belongs to one step of a series; pass step=")
+        return self.errors.gain(int(self._steps(step or 0)[0][0]))
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """The result of an analysis, for one step or a series.
+
+    Attributes
+    ----------
+    state, increment : like the background
+        The analysis, and the analysis less the background. Masked nodes are NaN, or masked.
+    cost : float or (K,) array
+        J at the minimum.
+    converged : bool
+        Whether every step converged. If not, a `ConvergenceWarning` was given too.
+    iterations : int or (K,) array
+        Zero for the direct and dual solvers.
+    solver : str
+        The solver that ran.
+    rejected : boolean array like the observations, or None
+        The readings that the background check threw out.
+    clipped : int or (K,) array
+        How many nodes were moved into the bounds.
+    cost_history : tuple of float
+        With an outer loop and a single step: J at the background, then after each outer iteration.
+
+    Examples
+    --------
+    >>> result = hv.var3d([0.0], hv.Observations([1.0], sigma=1.0), hv.DiagonalCovariance([1.0]))
+    >>> result.state.round(3), result.std().round(3), result.converged
+    (array([0.5]), array([0.707]), True)
+    """
+
+    state: Any
+    increment: Any
+    cost: Any
+    converged: bool
+    iterations: Any
+    solver: str
+    rejected: Any = None
+    clipped: Any = 0
+    cost_history: tuple[float, ...] = ()
+    _uncertainty: Uncertainty | None = field(default=None, repr=False)
+
+    def _known(self) -> Uncertainty:
+        if self._uncertainty is None:
+            raise ValueError(
+                "a cycled run of one state does not carry its uncertainty; cycle members, or use kalman_filter"
+            )
+        return self._uncertainty
+
+    @property
+    def std_is_exact(self) -> bool:
+        """False if `std` is an estimate from 200 draws, good to about 5%, as after a large iterative solve."""
+        return self._known().errors.exact
+
+    def std(self, step: int | None = None) -> Any:
+        """The analysis error's standard deviation at each node, computed now, with no n × n matrix.
+
+        It has the state's shape, or one step's. Steps that share their errors share one read-only row.
+        """
+        return self._known().spread(step, squared=False)
+
+    def variance(self, step: int | None = None) -> Any:
+        """The square of `std`."""
+        return self._known().spread(step, squared=True)
+
+    def members(self, size: int, *, seed: int | np.random.Generator | None = None, step: int | None = None) -> Any:
+        """`size` draws from the posterior, along a new first axis, for every step or for one."""
+        return self._known().members(size, seed, step)
+
+    def gain(self, step: int | None = None) -> Array:
+        """The dense (n, p) matrix K = B Hᵀ (H B Hᵀ + αR)⁻¹, with zeros for missing observations."""
+        return self._known().gain(step)

@@ -1,0 +1,120 @@
+"""The library as a guest in somebody else's program."""
+
+import os
+import signal
+import subprocess
+import sys
+import textwrap
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import hyvar as hv
+from dense import close
+from hyvar import kernels
+
+JOB = """
+import numpy as np, hyvar as hv
+rng = np.random.default_rng(0)
+history, points = rng.normal(size=(30, 20_000)), rng.random((20_000, 2))
+def job(solver="auto"):
+    B = hv.EnsembleCovariance(hv.sample_ensemble(history, 10), hv.Localisation(points, hv.GaspariCohn(2.0), modes=3))
+    return hv.var3d(history[0], hv.Observations(history[1], 3.0), B, solver=solver).state
+"""
+
+
+def python(*parts, **environment):
+    base = {key: value for key, value in os.environ.items() if key not in ("OMP_NUM_THREADS", "HYVAR_BACKEND")}
+    code = "\n".join(map(textwrap.dedent, parts))
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, timeout=100, env=base | environment
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_calls_from_several_threads_leave_everything_as_it_was(rng, capfd):
+    history, points = rng.normal(size=(12, 6000)), rng.random((6000, 2))
+    B = hv.EnsembleCovariance(history, hv.Localisation(points, hv.GaspariCohn(2.0), modes=4))
+    shared, values = hv.Analyser(B, 2.0), rng.normal(size=history.shape)
+    values[::2, 5] = np.nan
+    expected = hv.var3d(history, hv.Observations(values, 2.0), B).increment
+
+    def work(k):
+        own = hv.var3d(history[k], hv.Observations(values[k], 2.0), B, solver=["lbfgs", "cg", "direct"][k % 3])
+        return own.increment, shared(history[k], values[k]).increment
+
+    with threadpool_limits(2, user_api="blas"):
+        limits, random = threadpool_info(), np.random.get_state()[1].copy()  # noqa: NPY002
+        with ThreadPoolExecutor(4) as pool:
+            for results in zip(*pool.map(work, range(12)), strict=True):
+                close(results, expected, 1e-6)
+        assert threadpool_info() == limits and np.array_equal(np.random.get_state()[1], random)  # noqa: NPY002
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_does_not_hang():
+    done = python(
+        JOB,
+        """
+        import multiprocessing
+        hv.set_threads(2)
+        expected = job()
+        assert np.array_equal(expected, job())
+        with multiprocessing.get_context("fork").Pool(2) as pool:
+            print([bool(np.allclose(state, expected)) for state in pool.map(job, ["auto", "lbfgs"])])
+    """,
+    )
+    assert done.stdout == "[True, True]\n"
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
+def test_threads_follow_the_environment():
+    code = """
+        import os, hyvar as hv
+        print(hv.kernels.threads() == len(os.sched_getaffinity(0)) or hv.kernels.threads())
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+        print(hv.kernels.threads())
+        hv.set_threads(5)
+        hv.show_config()
+    """
+    assert python(code).stdout.startswith("True\n1\n")
+    output = python(code, OMP_NUM_THREADS="37").stdout
+    assert output.startswith("37\n37\n") and "threads: 5" in output and kernels.AVAILABLE[0] in output
+
+
+def test_import_is_light_and_falls_back_to_numpy_with_a_warning():
+    done = python(
+        "import sys; sys.modules['hyvar.kernels._core_portable'] = None",
+        JOB,
+        """
+        hv.show_config()
+        assert np.isfinite(job()).all()
+        assert not {"vtkmodules", "xarray", "pandas", "matplotlib", "mpi4py", "netCDF4"} & set(sys.modules)
+    """,
+    )
+    assert "back end: numpy" in done.stdout and "compiled kernels did not load" in done.stderr
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
+def test_ctrl_c_ends_a_kernel_that_would_run_for_an_hour():
+    code = """
+import signal, numpy as np, hyvar as hv
+signal.signal(signal.SIGINT, signal.default_int_handler)
+B = hv.DistanceCovariance(np.arange(1e6), 1.0, hv.SOAR(1e4))
+print(flush=True)
+B @ np.ones(10**6)
+"""
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
+        try:
+            child.stdout.readline()
+            time.sleep(1)
+            child.send_signal(signal.SIGINT)
+            errors = child.communicate(timeout=60)[1]
+        finally:
+            child.kill()
+    assert b"KeyboardInterrupt" in errors and b"correlate" in errors
