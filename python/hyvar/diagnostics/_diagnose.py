@@ -1,0 +1,194 @@
+"""Whether the departures agree with the errors that an analysis assumed."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hyvar._checks import Array, positive
+from hyvar._labelled import flatten
+from hyvar.covariance import Covariance
+from hyvar.covariance._static import as_covariance
+from hyvar.diagnostics._remarks import remarks
+from hyvar.observations import Observations
+from hyvar.tuning._leave_out import leave_out_series
+from hyvar.tuning._network import at_sensors, sparse_rows
+from hyvar.tuning._sampling import SCORED_READINGS
+
+
+@dataclass(frozen=True)
+class Site:
+    """One sensor's departures, y - Hx, before and after the analysis. None where it has no readings.
+
+    `spread` is the background error's standard deviation there, and `sigma` the observation error's.
+    """
+
+    name: str
+    readings: int
+    before_mean: float | None
+    before_rms: float | None
+    after_mean: float | None
+    after_rms: float | None
+    spread: float | None
+    sigma: float | None
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """The result of `diagnose`. ``print`` it for a summary.
+
+    Attributes
+    ----------
+    chi_squared : float
+        dᵀ(HBHᵀ + R)⁻¹d over the number of readings; near 1 if the stated errors are right.
+    desroziers_sigma : float or None
+        The root of the mean product of the departures before and after, which estimates sigma
+        (Desroziers et al., "Diagnosis of observation, background and analysis-error statistics in
+        observation space"). None if that mean is not positive.
+    degrees_of_freedom : float
+        The trace of HK, averaged over the steps with readings: how many independent facts a step adds.
+    background_spread, sigma : float
+        The standard deviations of background and observation error, as root mean squares over the
+        readings. The spread is None without a covariance.
+    before_rms, after_rms : float
+        Of the departures.
+    readings, steps : int
+        How many readings there are, and how many steps have any.
+    sites : tuple of Site
+    remarks : tuple of str
+        A sentence for each thing that looks wrong.
+    """
+
+    chi_squared: float
+    desroziers_sigma: float | None
+    degrees_of_freedom: float
+    background_spread: float | None
+    sigma: float
+    before_rms: float
+    after_rms: float
+    readings: int
+    steps: int
+    sites: tuple[Site, ...] = field(repr=False)
+    remarks: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        def text(value: float | None) -> str:
+            return "unknown" if value is None else f"{value:.3g}"
+
+        return "\n".join(
+            [
+                f"departures (RMS): {text(self.before_rms)} before, {text(self.after_rms)} after",
+                f"χ²/p: {text(self.chi_squared)}",
+                f"sigma: {text(self.sigma)} used, {text(self.desroziers_sigma)} by Desroziers's estimate",
+                f"background spread at the sensors: {text(self.background_spread)}",
+                f"degrees of freedom for signal: {text(self.degrees_of_freedom)} "
+                f"of {self.readings / self.steps:.1f} readings a step",
+                *self.remarks,
+            ]
+        )
+
+
+def diagnose(
+    before: ArrayLike,
+    after: ArrayLike,
+    sigma: ArrayLike,
+    covariance: Any = None,
+    operator: Any = None,
+    *,
+    names: Sequence[Any] | None = None,
+    alpha: float = 1.0,
+) -> Diagnostics:
+    """Compare the departures with the errors that the analysis assumed, for independent observation errors.
+
+    With a covariance and up to 1,000 sensors, χ² and the degrees of freedom come from the p × p system.
+    Otherwise they come from the departures, as the sums of d_b d_a / σ² and (d_b - d_a) d_a / σ². The
+    first is exact for a converged linear analysis; the second is right on average when χ²/p is 1.
+
+    Parameters
+    ----------
+    before, after : (p,) or (K, p) array
+        y - H(background) and y - H(analysis). NaN in either marks a missing or rejected reading.
+    sigma : float, (p,) or (K, p) array
+    covariance : any covariance, optional
+    operator : optional
+        A linear operator, as for `Observations`. Needed only with `covariance`.
+    names : sequence, optional
+        The sensors' names; by default their numbers.
+    alpha : float
+        As for `var3d`.
+
+    Examples
+    --------
+    >>> from hyvar.diagnostics import diagnose
+    >>> found = diagnose([2.0, -2.0], [1.0, -1.0], 1.0, hv.DiagonalCovariance([1.0, 1.0]))
+    >>> round(found.chi_squared, 6), round(found.degrees_of_freedom, 6)
+    (2.0, 1.0)
+    """
+    first, form = flatten(before, "before")
+    last = flatten(after, "after", layout=form.layout)[0]
+    if first.shape != last.shape:
+        raise ValueError(f"before and after must both have shape (steps, sensors), not {first.shape} and {last.shape}")
+    if np.isinf(first).any() or np.isinf(last).any():
+        raise ValueError("the departures hold infinity; mark a missing reading with NaN")
+    seen = ~np.isnan(first + last)
+    if not seen.any():
+        raise ValueError("there are no readings to diagnose: every departure is NaN")
+    if names is not None and len(names) != seen.shape[1]:
+        raise ValueError(f"there are {len(names)} names for {seen.shape[1]} sensors")
+    readings = Observations(np.where(seen, first, np.nan), sigma, None if covariance is None else operator)
+    if readings.sigma is None:
+        raise ValueError("sigma is needed: pass the one that the analysis used")
+    first, last = np.where(seen, first, 0.0), np.where(seen, last, 0.0)
+    noise, counts, count = seen * readings.sigma**2, seen.sum(axis=0), int(seen.sum())
+
+    chi_squared = float(np.sum(first * last / readings.sigma**2))
+    signal = float(np.clip(np.sum((first - last) * last / readings.sigma**2), 0, count))
+    variance = None
+    if covariance is not None:
+        variance, system = _background_error(as_covariance(covariance), readings, positive(alpha, "alpha"))
+        if system is not None:
+            fit = leave_out_series(system, readings.sigma, readings._rows, np.arange(len(system)))
+            # The diagonal of HK is 1 - σ² diag(S⁻¹), and diag(S⁻¹) is one over the held-out variance.
+            chi_squared, signal = fit.chi_squared, max(float(np.nansum(1 - noise / fit.variance)), 0.0)
+
+    def mean(array: Array) -> Array:
+        return array.sum(axis=0) / np.where(counts, counts, np.nan)
+
+    columns = (
+        *(column for array in (first, last) for column in (mean(array), np.sqrt(mean(array**2)))),
+        np.full(len(counts), np.nan) if variance is None else np.sqrt(variance),
+        np.sqrt(mean(noise)),
+    )
+    rows = zip(range(len(counts)) if names is None else names, counts, np.transpose(columns).tolist(), strict=True)
+    product, steps = float(np.vdot(first, last)) / count, int(seen.any(axis=1).sum())
+    found = Diagnostics(
+        chi_squared=chi_squared / count,
+        desroziers_sigma=math.sqrt(product) if product > 0 else None,
+        degrees_of_freedom=signal / steps,
+        background_spread=None if variance is None else math.sqrt(variance @ counts / count),
+        sigma=math.sqrt(noise.sum() / count),
+        before_rms=math.sqrt(np.vdot(first, first) / count),
+        after_rms=math.sqrt(np.vdot(last, last) / count),
+        readings=count,
+        steps=steps,
+        sites=tuple(Site(str(name), int(n), *(None if math.isnan(v) else v for v in row)) for name, n, row in rows),
+    )
+    return dataclasses.replace(found, remarks=remarks(found))
+
+
+def _background_error(covariance: Covariance, readings: Observations, alpha: float) -> tuple[Array, Array | None]:
+    """The diagonal of H B Hᵀ, and the whole of it if it is small."""
+    linear = readings._map(covariance.shape[0])
+    count = linear.shape[0]
+    matrix = sparse_rows(linear, np.arange(count))
+    if count <= SCORED_READINGS:
+        system = at_sensors(covariance, matrix) / alpha
+        return np.maximum(system.diagonal(), 0.0), system
+    if np.diff(matrix.indptr).max() <= 1:
+        return np.asarray(matrix.power(2) @ covariance.variance()) / alpha, None
+    blocks = [at_sensors(covariance, matrix[start : start + 128]).diagonal() for start in range(0, count, 128)]
+    return np.maximum(np.concatenate(blocks), 0.0) / alpha, None

@@ -1,0 +1,193 @@
+"""The error of an analysis at sites that it has not seen."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hyvar._checks import Array, Indices, positive
+from hyvar._geometry import Points
+from hyvar._parallel import Ranks
+from hyvar.covariance import Covariance
+from hyvar.covariance._static import as_covariance
+from hyvar.observations import Observations
+from hyvar.tuning._domain import coordinates, labels, place
+from hyvar.tuning._leave_out import leave_out_correlated, leave_out_series
+from hyvar.tuning._network import Network, at_sensors, centres, observed_fields
+from hyvar.tuning._sampling import DENSE_NETWORK, SCORED_READINGS, scattered
+from hyvar.tuning._support import as_matrix
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """How well each site's readings are predicted from the other sites'. Observation error is included.
+
+    Attributes
+    ----------
+    error : float
+        `rms` as a share of `background_rms`; below 1, the analysis helps. With several observed
+        fields it is the root mean square of their shares.
+    rms, background_rms : float
+        Root mean squares of `residuals` and `departures`, in the readings' units.
+    coverage : float
+        The share of readings inside their 95% interval.
+    sensors : (q,) array
+        Which sensors were scored: all of them, or a sample of about 1,000 if there are more. Under MPI
+        they are numbered rank after rank, unless they are replicated.
+    residuals, std, departures : (K, q) arrays
+        The reading less the analysis made without its site, the standard deviation expected of
+        that, and the reading less the background. NaN where there is no reading.
+    """
+
+    error: float
+    rms: float
+    background_rms: float
+    coverage: float
+    sensors: Indices = field(repr=False)
+    residuals: Array = field(repr=False)
+    std: Array = field(repr=False)
+    departures: Array = field(repr=False)
+
+
+def cross_validate(
+    background: Any,
+    observations: Observations,
+    covariance: Any,
+    *,
+    points: Any = None,
+    sites: ArrayLike | None = None,
+    fields: ArrayLike | None = None,
+    alpha: float = 1.0,
+    seed: int = 0,
+    comm: Any = None,
+) -> HeldOut:
+    """Leave each site out in turn, at every step, and predict its readings from the others.
+
+    It equals running `var3d` once for each site, without bounds or quality control, but needs only
+    the p × p system. A sample of a larger network is sparser than the whole, so its error is on the
+    high side. A nonlinear operator is linearised once.
+
+    Parameters
+    ----------
+    background : (n,) or (K, n) array or xarray object
+        Also any object with a ``shape`` whose slices are arrays, which is read a few steps at a time.
+    observations : Observations
+    covariance : any covariance
+    points : (n, 1..3) array or Points, optional
+        With these, sensors at one position form one site; without, only those with the same row of H.
+    sites : (p,) array, optional
+        A label for each sensor's site, in place of that rule.
+    fields : (n,) array, optional
+        A label for each entry's field, so that fields in different units count alike in the error.
+    alpha : float
+        As for `var3d`.
+    seed : int
+        Chooses the sample of a large network.
+    comm : MPI communicator, optional
+        Each rank passes its own nodes and its share of the covariance, and gets the same result. Of over
+        12,000 sensors that are not replicated, the sample is not the one that a single process takes.
+
+    Examples
+    --------
+    >>> from hyvar.tuning import cross_validate
+    >>> B = hv.DenseCovariance([[1.0, 0.8], [0.8, 1.0]])
+    >>> cross_validate([0.0, 0.0], hv.Observations([1.0, 1.0], sigma=1e-3), B).residuals.round(3)
+    array([[0.2, 0.2]])
+    """
+    ranks = Ranks(comm)
+    with ranks.together():
+        covariance, alpha, rng = as_covariance(covariance), positive(alpha, "alpha"), np.random.default_rng(seed)
+        ranks.same((alpha, seed, points is None, fields is None, sites is None), "alpha, seed and the arguments given")
+        if covariance._partitioned() and not ranks.many:
+            raise ValueError("the covariance is one rank's share of a partitioned mesh; pass comm= here too")
+        if covariance._partitioned() is False and ranks.many:
+            raise ValueError("this covariance cannot be divided among ranks, or was made without comm=")
+        size, numbers = covariance.shape[0], None
+        where = None if points is None else place(points, size, ranks)
+        if ranks.many and isinstance(observations, Observations) and not observations.replicated:
+            observations, sites, numbers = _thinned(
+                observations._aligned(covariance._layout), size, where, sites, ranks, seed
+            )
+        network = Network(background, observations, rng, size, covariance._layout, ranks)
+        if size != network.size:
+            raise ValueError(f"the covariance has {size} nodes, but the background has {network.size}")
+        if observations.sigma is None:
+            raise ValueError("the observations have no sigma; give one, or use the observations that hv.tune returns")
+        support = network.support
+        near = support.covariance(covariance)
+        network.exclude(support.nodes(np.zeros(size, bool) if covariance._masked is None else covariance._masked))
+        site = network.sites(sites, where)
+        rows = scored_sensors(network, site, rng)
+        entries = np.zeros(size, np.int64) if fields is None else labels(fields, size, "fields", "entry", ranks)
+        departures = network.departures(rows)
+        score = held_out(network, network.observations, near, rows, departures, site, support.nodes(entries), alpha)
+        return score if numbers is None else replace(score, sensors=numbers[rows])
+
+
+def _thinned(
+    observations: Observations, size: int, points: Points | None, sites: ArrayLike | None, ranks: Ranks, seed: int
+) -> tuple[Observations, ArrayLike | None, Indices | None]:
+    """Few enough of the ranks' own sensors to gather, as whole sites; their labels; and the numbers of all those."""
+    counts, present = ranks.gather(observations._rows.shape[1]), np.isfinite(observations._rows).any(axis=0)
+    if sum(counts) <= DENSE_NETWORK or observations.error_covariance is not None:
+        return observations, sites, None
+    matrix, rng = as_matrix(observations, size), np.random.default_rng(seed)
+    # A site's lot is drawn from its label or position, so ranks that both have it agree without asking.
+    if sites is not None:
+        keys = labels(sites, counts[ranks.rank], "sites", "sensor", ranks)[:, None] / sum(counts)
+    elif points is None:
+        keys = centres(matrix, np.random.default_rng([seed, ranks.rank]).random((size, 1)))
+    else:
+        low, high = ranks.box(coordinates(points))
+        keys = centres(matrix, (coordinates(points) - low) / np.where(high > low, high - low, 1.0)).round(9)
+    lots = 1e3 * np.sin(1e4 * (keys * (1 + rng.random(keys.shape[1]))).sum(axis=1) + 1) % 1
+    kept = np.flatnonzero(present & (lots * ranks.sum(present.sum()) < DENSE_NETWORK))
+    sigma = None if observations.sigma is None else observations.sigma[..., kept]
+    return (
+        Observations(observations._rows[:, kept], sigma, matrix[kept]),
+        None if sites is None else np.asarray(sites)[kept],
+        np.concatenate(ranks.gather(kept + sum(counts[: ranks.rank]))),
+    )
+
+
+def scored_sensors(network: Network, sites: Indices, rng: np.random.Generator) -> Indices:
+    """Every sensor of a small network, or a sample of a large one."""
+    if len(sites) <= SCORED_READINGS:
+        return np.arange(len(sites))
+    return scattered(network.present, sites, SCORED_READINGS, rng)
+
+
+def held_out(
+    network: Network,
+    observations: Observations,
+    covariance: Covariance,
+    rows: Indices,
+    departures: Array,
+    sites: Indices,
+    fields: Indices,
+    alpha: float = 1.0,
+) -> HeldOut:
+    """Score these sensors. `sites` has a label for every sensor, and `fields` for every entry."""
+    assert observations.sigma is not None
+    operator = network.operator[rows]
+    signal, errors = at_sensors(covariance, operator) / alpha, observations.error_covariance
+    if errors is None:
+        fit = leave_out_series(signal, observations.sigma[..., rows], departures, sites[rows])
+        residuals, variance = fit.residuals, fit.variance
+    else:
+        residuals, variance = leave_out_correlated(signal, errors[np.ix_(rows, rows)], departures, sites[rows])
+    seen, std = ~np.isnan(departures), np.sqrt(variance)
+    observed = np.broadcast_to(observed_fields(operator, fields), seen.shape)[seen]
+    after, before = (np.bincount(observed, array[seen] ** 2) for array in (residuals, departures))
+    return HeldOut(
+        error=math.sqrt(np.mean(after[before > 0] / before[before > 0])) if before.any() else 1.0,
+        rms=math.sqrt(after.sum() / seen.sum()),
+        background_rms=math.sqrt(before.sum() / seen.sum()),
+        coverage=float(np.mean(np.abs(residuals[seen]) <= 1.96 * std[seen])),
+        sensors=rows,
+        residuals=residuals,
+        std=std,
+        departures=departures,
+    )

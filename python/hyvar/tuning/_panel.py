@@ -1,0 +1,158 @@
+"""A block of readings with the few nodes behind it, on which any candidate is cheap to score."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import pdist, squareform
+
+from hyvar._checks import Array, Indices
+from hyvar.covariance import SOAR, GaspariCohn, InverseQuadratic
+from hyvar.tuning._domain import Domain, coordinates, extent
+from hyvar.tuning._leave_out import Fit, LeaveOut
+from hyvar.tuning._network import centres, observed_fields
+
+# Up to so many nodes behind the sensors are kept one by one; more are merged into one for each sensor.
+_EXACT_NODES = 256
+_EXACT_NODES_IF_WIDE = 1024
+# A reading is set aside when its residual is so many times the typical one: first as a multiple of its
+# own standard deviation, and second in the field's units, which spares real events at quiet sites.
+_SUSPECT = (4.5, 2.0)
+# If most sites lose less than this share, faults are not the likeliest cause, and the limits are wider.
+_RARE = 0.015
+_GROSS = (6.0, 4.0)
+
+
+def robust_rms(sizes: Array) -> float:
+    """The root mean square of magnitudes, with the extremes cut down; zero only if none is above zero."""
+    sizes = sizes[~np.isnan(sizes)]
+    if not sizes.any():
+        return 0.0
+    limit = float(np.quantile(sizes, 0.9)) or float(sizes.max())
+    return limit * float(np.sqrt(np.mean(np.minimum(sizes / limit, 2.0) ** 2)))
+
+
+class Panel:
+    """Departures (steps, readings) with the rows of H that gave them.
+
+    `noise` is R, or None when sigma is to be estimated. The system that a candidate gives here is
+    that of `build_covariance`, exactly or with each sensor's small footprint merged to a point.
+    """
+
+    def __init__(
+        self,
+        departures: Array,
+        operator: Any,
+        sites: Indices,
+        noise: Array | None,
+        domain: Domain,
+    ) -> None:
+        self.departures, self._sites, self.noise, self._domain = departures, sites, noise, domain
+        self._leave_out = LeaveOut(departures, sites)
+        self._nodes = np.unique(operator.indices) if operator.nnz else np.flatnonzero(domain.active)[:1]
+        self._operator = operator[:, self._nodes]
+        field, positions = domain.field[self._nodes], coordinates(domain.points)[self._nodes]
+        anomalies = domain.members[:, self._nodes] - domain.members[0, self._nodes]
+        anomalies -= anomalies.mean(axis=0)
+        self.field = observed_fields(self._operator, field)
+        self.centres = centres(self._operator, positions)
+        count = len(self._nodes)
+        self._merged = count > _EXACT_NODES_IF_WIDE or (count > _EXACT_NODES and not self._is_wide(field, positions))
+        if self._merged:
+            anomalies, field, positions = (self._operator @ anomalies.T).T, self.field, self.centres
+        self._ensemble = anomalies.T @ anomalies / max(len(anomalies) - 1, 1)
+        self._same_field = field[:, None] == field
+        self._whole = pdist(positions[:, : domain.points.horizontal.shape[1]])
+        self._across = pdist(positions[:, :-1]) if positions.shape[1] > 1 else self._whole
+        self._up = pdist(positions[:, -1:])
+        # A finite difference changes one setting at a time, so most evaluations reuse both of these.
+        self._localised = lru_cache(maxsize=3)(self._localise)
+        self._correlated = lru_cache(maxsize=3)(self._correlate)
+
+    def _is_wide(self, field: Indices, positions: Array) -> bool:
+        entries = self._operator.tocoo()
+        reach = np.linalg.norm(positions[entries.col] - self.centres[entries.row], axis=1)
+        return bool(
+            reach.mean() > 0.05 * extent(positions)
+            or (field[entries.col] != self.field[entries.row]).any()
+            or (entries.data < -1e-6 * np.abs(entries.data).max()).any()
+        )
+
+    def _localise(self, cutoff: float | None, vertical_scale: float | None) -> Array:
+        if cutoff is None:
+            return self._ensemble
+        taper = GaspariCohn(cutoff=cutoff)(self._whole if vertical_scale is None else self._across)
+        if vertical_scale is not None:
+            taper = taper * InverseQuadratic(scale=vertical_scale)(self._up)
+        return self._ensemble * _square(taper)
+
+    def _correlate(self, length: float, vertical_length: float | None) -> Array:
+        if not length:
+            return _square(np.zeros_like(self._whole))
+        correlation = SOAR(length=length)(self._whole if vertical_length is None else self._across)
+        if vertical_length is not None:
+            correlation = correlation * SOAR(length=vertical_length)(self._up)
+        return self._same_field * _square(correlation)
+
+    def background_error(self, settings: Mapping[str, Any]) -> Array:
+        """H B Hᵀ for these settings."""
+        sigma = self._domain.static_sigma(settings["static_floor"], self._nodes)
+        if self._merged:
+            sigma = self._operator @ sigma
+        weight, variance = settings["hybrid_weight"], settings["inflation"] ** 2
+        matrix = np.outer((1 - weight) * variance * sigma, sigma)
+        matrix *= self._correlated(settings["static_length"], settings["static_vertical_length"])
+        matrix += weight * variance * self._localised(settings["cutoff"], settings["vertical_scale"])
+        return matrix if self._merged else np.asarray(self._operator @ (self._operator @ matrix).T)
+
+    def _system(self, settings: Mapping[str, Any], sigma: Array) -> Array:
+        own = sigma[self.field]
+        noise = np.diag(own**2) if self.noise is None else self.noise * np.outer(own, own)
+        return self.background_error(settings) + noise
+
+    def fit(self, settings: Mapping[str, Any], sigma: Array) -> Fit:
+        """Score these settings. `sigma` has one value for each field, which scales R if that is known."""
+        return self._leave_out(self._system(settings, sigma))
+
+    def screen(self, settings: Mapping[str, Any], sigma: Array) -> int:
+        """Set aside the readings that the other sites flatly contradict; return how many verdicts changed."""
+        system = self._system(settings, sigma)
+        kept = self._without_gross_errors(system, *_SUSPECT)
+        lost = 1 - np.isfinite(kept).sum(axis=0) / np.isfinite(self.departures).sum(axis=0)
+        if lost.any() and np.median(lost) < _RARE:
+            kept = self._without_gross_errors(system, *_GROSS)
+        before, self._leave_out = self._leave_out.present, LeaveOut(kept, self._sites)
+        return int((before != self._leave_out.present).sum())
+
+    def _without_gross_errors(self, system: Array, limit: float, large: float) -> Array:
+        # A gross error also spoils its neighbours' residuals, so only a step's worst goes in each round.
+        kept = self.departures.copy()
+        doubtful = np.arange(len(kept))
+        size, misfit = np.empty_like(kept), np.empty_like(kept)
+        for _ in range(kept.shape[1] // 4):
+            fit = LeaveOut(kept[doubtful], self._sites)(system)
+            size[doubtful] = np.abs(fit.residuals)
+            misfit[doubtful] = size[doubtful] / np.sqrt(fit.variance)
+            # A step at which every site is far out is an event, not a fault.
+            usual = np.maximum(np.nanmedian(misfit), np.nanmedian(misfit, axis=1, keepdims=True) / 2)
+            gross = misfit > limit * usual / 0.6745  # the median magnitude of a standard normal
+            for number in np.unique(self.field):
+                own = size[:, self.field == number]
+                gross[:, self.field == number] &= own > large * robust_rms(own)
+            doubtful = np.flatnonzero(gross.any(axis=1))
+            if not doubtful.size:
+                break
+            kept[doubtful, np.where(gross, misfit, 0.0)[doubtful].argmax(axis=1)] = np.nan
+        return kept
+
+    @property
+    def count(self) -> int:
+        """The number of readings in use."""
+        return self._leave_out.count
+
+
+def _square(pairs: Array) -> Array:
+    matrix = squareform(pairs, checks=False)
+    np.fill_diagonal(matrix, 1.0)
+    return np.asarray(matrix)
