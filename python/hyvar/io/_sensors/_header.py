@@ -1,0 +1,180 @@
+"""Find a table's header among title rows, and what each of its columns holds."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from hyvar.io._sensors._cells import HEAD, Rows, Sheet
+from hyvar.io._sensors._log import Log, column_option, count, some
+from hyvar.io._sensors._names import AXES, ROLES, fold, key, rank, role_of
+from hyvar.io._sensors._numbers import is_nothing, is_number, split_quantity
+from hyvar.io._sensors._times import is_clock, is_date, parse_stamp
+
+_NO_HEADER = (0, 0, 0, 0)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A sheet split at its header. `roles` lists each role's columns, the preferred one first."""
+
+    sheet: Sheet
+    titles: Rows
+    headings: list[str]
+    roles: dict[str, list[int]]
+    cells: Any
+    lines: Any
+
+    def column(self, role: str) -> Any:
+        """The cells of the column that plays a role; blanks if none does."""
+        if role in self.roles:
+            return self.cells[:, self.roles[role][0]]
+        return np.full(len(self.cells), "", dtype=object)
+
+    def _title_row(self, role: str) -> list[str]:
+        """The title row that is labelled with a role, without its label."""
+        found = []
+        for row in self.titles:
+            filled = [i for i, cell in enumerate(row) if cell]
+            stated = re.fullmatch(r"([^:=]+)[:=]\s*(.+)", ",".join(filter(None, row)))
+            for at in (filled[0], filled[-1]) if len(filled) > 1 else ():
+                if role_of(row[at], {}) == role:
+                    found.append((rank(row[at], role, {}), [*row[:at], "", *row[at + 1 :]]))
+            if stated and role_of(stated[1], {}) == role:
+                found.append((len(ROLES[role]), [stated[2]]))
+        return min(found, key=lambda pair: pair[0])[1] if found else []
+
+    def titled(self, role: str) -> list[str]:
+        """What the title rows say about a role: one text for each column, or blanks."""
+        row, width = self._title_row(role), len(self.headings)
+        if role not in AXES:
+            return spread(row, width)
+        # A site with no position must not inherit its neighbour's.
+        sites = self._title_row("site")
+        if sum(map(bool, sites)) > 1:
+            row = [cell or ("NA" if site else "") for cell, site in zip_longest(row, sites)]
+        elif sum(map(bool, row)) > 1:
+            return (row + [""] * width)[:width]
+        return [cell if cell != "NA" else "" for cell in spread(row, width)]
+
+
+def spread(row: list[str], width: int) -> list[str]:
+    """Carry each cell over the blanks to its right, as merged cells mean it; a lone cell covers all."""
+    filled = [cell for cell in row if cell]
+    last, result = filled[0] if len(filled) == 1 else "", []
+    for cell in (row + [""] * width)[:width]:
+        last = cell or last
+        result.append(last)
+    return result
+
+
+def _is_datum(cell: str) -> bool:
+    return is_number(split_quantity(cell)[0]) or parse_stamp(cell.lstrip("#")) is not None or is_clock(cell)
+
+
+def _merit(rows: Rows, at: int, columns: Mapping[str, str]) -> tuple[int, int, int, int]:
+    """How much row `at` looks like a header: it names things, and data stand under the names."""
+    row = rows[at]
+    below = [other for other in rows[at + 1 : at + 12] if any(other)][:5]
+    roles = {i: role for i, cell in enumerate(row) if cell and (role := role_of(cell, columns))}
+    words = sum(1 for cell in row if cell and not _is_datum(cell))
+    if len(row) < 2 or not below or not words:
+        return _NO_HEADER
+    data = [other for other in below if sum(map(bool, other)) > 1 and any(map(_is_datum, other))]
+    keys = [i for i, role in roles.items() if role in ("time", "step", "year", "day", "hour", *AXES)]
+    # In a title row such as "Latitude,,51.5", what stands below the name is another name.
+    proved = [i for i in keys if any(i < len(other) and other[i][:1] and _starts_datum(other[i]) for other in data)]
+    labelled = len(roles) == 1 and keys == [0] and (roles[0] in AXES or any(map(parse_stamp, row[1:])))
+    dated = any(parse_stamp(cell) for cell in below[0]) and words == sum(map(bool, row))
+    by_site = "site" in roles.values() and (len(roles) > 1 or is_date(row[-1]))
+    if not data or labelled or not (proved or dated or by_site):
+        return _NO_HEADER
+    fits = not any(data[0][len(row) :]) and len(data[0]) > len(row) / 2
+    return 1 + fits, len(proved), len(set(roles.values())), sum(map(bool, row))
+
+
+def _starts_datum(cell: str) -> bool:
+    return _is_datum(cell) or re.match(r"[-−NSEW]?\s*\d", cell) is not None
+
+
+def _best(rows: Rows, columns: Mapping[str, str]) -> tuple[tuple[int, int, int, int], int]:
+    best, seen = (_NO_HEADER, 0), 0
+    for at, row in enumerate(rows[:HEAD]):
+        merit = _merit(rows, at, columns)
+        if merit > best[0]:
+            best, seen = (merit, at), 0
+        seen += best[0] > _NO_HEADER and any(row[:1]) and _is_datum(row[0])
+        if seen > 10:
+            break
+    return best
+
+
+def header_merit(rows: Rows, columns: Mapping[str, str]) -> tuple[int, ...]:
+    """Larger for rows that hold a more convincing header, and false if they hold none."""
+    merit = _best(rows, columns)[0]
+    return merit if merit > _NO_HEADER else ()
+
+
+def split_at_header(sheet: Sheet, columns: Mapping[str, str], log: Log) -> Grid:
+    """Title rows, headings and the cells under them, without blank rows or repeats of the header."""
+    merit, at = _best(sheet.rows, columns)
+    if merit == _NO_HEADER:
+        first = max(sheet.rows[:10], key=lambda row: sum(map(bool, row)), default=[])
+        raise ValueError(
+            f"{sheet.name}: found no header with data under it (saw {some(first)}); a table needs a row of "
+            f"column names, and one for time can be named with {column_option('time')}"
+        )
+    header = [" ".join(cell.split()) for cell in sheet.rows[at]]
+    header[0] = header[0].lstrip("#% ")
+    titles = [row for row in sheet.rows[:at] if any(row)]
+    repeats = {tuple(row) for row in (*titles, sheet.rows[at])}
+    kept = [i for i in range(at + 1, len(sheet.rows)) if any(sheet.rows[i]) and tuple(sheet.rows[i]) not in repeats]
+    rows, lines = [sheet.rows[i] for i in kept], [sheet.lines[i] for i in kept]
+    short = len(rows) > 1 and len(rows[-1]) < min(map(len, rows[:-1]))
+    if sheet.ends_mid_line and short and any(map(_is_datum, rows[-1])):
+        log.drop(f"{sheet.name}, line {lines.pop()}: the last line is cut short", doubt=True)
+        rows.pop()
+    if rows and all(len(row) == len(header) + 1 and row[-1] and row[0] == str(i) for i, row in enumerate(rows, 1)):
+        header.insert(0, "")  # R writes no heading over its row numbers
+    width = len(header)
+    roles = _roles(header, rows[:50], columns, sheet.name)
+    named = max(i for i, cell in enumerate(header) if cell) + 1
+    for row, line in zip(rows, lines, strict=True):
+        beyond = len(row) > named and (any(row[width:]) or any(map(is_number, row[named:])))
+        if beyond and sheet.delimiter and any(map(_is_datum, row[:named])):
+            raise ValueError(
+                f"{sheet.name}, line {line} has more cells than the header has names ({named}); "
+                f"put quotation marks round any cell that holds {sheet.delimiter!r}"
+            )
+    cells = np.full((len(rows), width), "", dtype=object)
+    for i, row in enumerate(rows):
+        cells[i, : len(row)] = row[:width]
+    if titles:
+        log.note(f"{sheet.name}: the header is on line {sheet.lines[at]}, under {count(len(titles), 'title row')}")
+    return Grid(sheet, titles, header, roles, cells, np.array(lines, dtype=np.int64))
+
+
+def _roles(header: list[str], rows: Rows, columns: Mapping[str, str], name: str) -> dict[str, list[int]]:
+    roles: dict[str, list[int]] = {}
+    for i, heading in enumerate(header):
+        if heading and (role := role_of(heading, columns)):
+            roles.setdefault(role, []).append(i)
+    for role, wanted in columns.items():
+        if wanted and role not in roles:
+            raise ValueError(f"{name} has no column {wanted!r} for {role}; its columns are {some(header, 40)}")
+    if "mdl" in map(key, header) and "sigma" not in columns:
+        roles.pop("sigma", None)  # the EPA's "Uncertainty" is not a standard deviation
+    if "time" not in columns and len(roles.get("time", [])) > 1:
+        # Beside another column of times, t is the temperature, unless it holds times of day (see below).
+        roles["time"] = [i for i in roles["time"] if key(header[i]) != "t"]
+    timed = bool({"time", "step", "year"} & set(roles))
+    for i in sorted(set(range(len(header))) - {i for found in roles.values() for i in found}):
+        sample = [row[i] for row in rows if i < len(row) and not is_nothing(row[i])]
+        # Whatever its name, a column of clock times must not be passed over beside one of dates.
+        timely = sum(is_clock(cell) or (not timed and is_date(cell) and not cell.isdigit()) for cell in sample)
+        if 2 * timely > len(sample) or (not timed and i == 0 and fold(header[0]) == "t"):
+            roles.setdefault("time", []).append(i)
+    return {role: sorted(found, key=lambda i: rank(header[i], role, columns)) for role, found in roles.items()}

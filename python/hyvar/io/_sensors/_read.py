@@ -1,0 +1,264 @@
+"""Read sensor tables."""
+
+import glob
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from hyvar._checks import one_of, positive
+from hyvar._extras import require
+from hyvar._warnings import warn
+from hyvar.io._sensors._cells import is_sensor_table, read_sheets
+from hyvar.io._sensors._header import Grid, header_merit, split_at_header
+from hyvar.io._sensors._layout import unfold
+from hyvar.io._sensors._log import Log, column_option, count, option, some
+from hyvar.io._sensors._names import AXES, ROLES, fold
+from hyvar.io._sensors._sites import SiteList, place_sites, share_positions, site_list
+from hyvar.io._sensors._table import SensorTable
+from hyvar.io._sensors._times import parse_dates, parse_zone, where
+from hyvar.io._sensors._values import choose_species, choose_unit, real_readings, sigmas
+
+FilePath: TypeAlias = str | PathLike[str]
+Source: TypeAlias = FilePath | Sequence[FilePath]
+
+
+@dataclass(frozen=True)
+class Records:
+    """Every cell of some files that could hold a reading, of any species."""
+
+    frame: Any
+    kind: str
+    listed: SiteList
+    log: Log
+
+
+def read_sensors(
+    path: Source,
+    *,
+    sites: FilePath | None = None,
+    species: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    missing: float | str | Sequence[float | str] = (),
+    day_first: bool | None = None,
+    timezone: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    unit: str | None = None,
+    scale: float = 1.0,
+    offset: float = 0.0,
+) -> SensorTable:
+    """Read the readings of one quantity from CSV, TSV or xlsx tables, long or wide.
+
+    Title rows, footers, delimiters, decimal commas, encodings and the column names of OpenAQ, the
+    US EPA, UK-AIR and London Air are recognised. What is ambiguous is an error that names the option
+    which settles it. `SensorTable.describe` says what was understood and what was dropped.
+
+    Parameters
+    ----------
+    path : path, or a sequence of paths
+        Files, folders or glob patterns. Text tables may be gzipped or zipped.
+    sites : path, optional
+        A table of site names with x, y, z or latitude and longitude. It overrides the table's positions.
+    species : str, optional
+        The quantity to read, where there are several. ``"no2"`` also finds ``"Nitrogen dioxide"``.
+    columns : mapping, optional
+        Column names by role, for those that are not recognised: time (``"Day+Clock"`` for a pair),
+        step, site, x, y, z, latitude, longitude, value, sigma, species, unit, status, timezone, year,
+        month, day, hour, minute, second. An empty name says that no column has the role.
+    missing : number, str or a sequence of them
+        Marks for a missing value, besides blanks, ``NA``, ``No data`` and the like.
+    day_first : bool, optional
+        Whether 01/02/2024 is in February. Needed only if no date in the column shows it.
+    timezone : str, optional
+        The zone of times that carry no offset, like ``"Europe/London"`` or ``"+01:00"``. By default
+        the one that the table states, else UTC.
+    decimal : {".", ","}, optional
+        The decimal mark. Needed only if every number is like 1,234.
+    encoding : str, optional
+        By default that of the byte-order mark, else UTF-8, else Windows-1252.
+    sheet : str, optional
+        The workbook's sheet, where several hold readings.
+    unit : str, optional
+        Keep only readings in this unit, where there are several.
+    scale, offset : float
+        Convert to the model's unit: ``scale * reading + offset``. Sigma is scaled too.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from hyvar.io import read_sensors
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "probes.csv")
+    ...     _ = path.write_text("time;site;x;y;no2\\n0;Roof;1;2;41,5\\n60;Roof;1;2;No data\\n")
+    ...     table = read_sensors(path)
+    >>> table.sites, table.values.tolist()
+    (('Roof',), [41.5])
+    """
+    records = read_records(path, sites=sites, columns=columns, decimal=decimal, encoding=encoding, sheet=sheet)
+    return make_table(
+        records,
+        species=species,
+        missing=missing,
+        day_first=day_first,
+        timezone=timezone,
+        unit=unit,
+        scale=scale,
+        offset=offset,
+    )
+
+
+def _files(source: Source, sites: FilePath | None) -> list[Path]:
+    if not isinstance(source, str | PathLike | Sequence):
+        raise ValueError(f"path must be a file name or a sequence of them, not {type(source).__name__}")
+    files: list[Path] = []
+    for path in map(Path, [source] if isinstance(source, str | PathLike) else source):
+        if path.exists() and not path.is_dir():
+            files.append(path)
+            continue
+        found = filter(is_sensor_table, path.iterdir()) if path.is_dir() else map(Path, glob.glob(str(path)))
+        tables = sorted(file for file in found if not file.name.startswith((".", "~$")))
+        tables = [file for file in tables if sites is None or file.resolve() != Path(sites).resolve()]
+        if not tables:
+            raise FileNotFoundError(f"found no sensor table at {path}")
+        files += tables
+    if not files:
+        raise ValueError("path is an empty sequence; name at least one table")
+    return list(dict.fromkeys(files))
+
+
+def _is_site_list(grid: Grid) -> bool:
+    placed = "site" in grid.roles and bool({"latitude", "x"} & set(grid.roles))
+    return placed and not {"time", "step", "year", "day", "hour", "value"} & set(grid.roles)
+
+
+def read_records(
+    source: Source,
+    *,
+    sites: FilePath | None,
+    columns: Mapping[str, str] | None,
+    decimal: str | None,
+    encoding: str | None,
+    sheet: str | None,
+) -> Records:
+    """The first half of `read_sensors`: everything that does not depend on the species."""
+    pandas, log = require("pandas", "io"), Log()
+    named = {one_of(role, "a role in columns (--column)", ROLES): str(name) for role, name in (columns or {}).items()}
+    if decimal is not None:
+        one_of(decimal, "decimal (--decimal)", (".", ","))
+
+    def grids(path: Path, roles: dict[str, str], page: str | None, shared: Sequence[str]) -> list[Grid]:
+        sheets = read_sheets(path, partial(header_merit, columns=roles), log, encoding=encoding, sheet=page)
+        result = []
+        for one in [one for one in sheets if header_merit(one.rows, roles)] or sheets[:1]:
+            # A name may be meant for the other of the two files, the readings or the list of sites.
+            cells = {fold(cell) for row in one.rows[:300] for cell in row}
+            own = {role: name for role, name in roles.items() if role not in shared or fold(name) in cells | {""}}
+            result.append(split_at_header(one, own, log))
+        return result
+
+    listed: SiteList = {}
+    if sites is not None:
+        placing = {role: name for role, name in named.items() if role in ("site", *AXES)}
+        pages = grids(Path(sites), placing, None, list(placing))
+        listed = site_list(next(filter(_is_site_list, pages), pages[0]), decimal)
+    found = []
+    for path in _files(source, sites):
+        pages = grids(path, named, sheet, ("site", *AXES) if sites is not None else ())
+        readings = [page for page in pages if not _is_site_list(page)] or pages
+        if len(readings) > 1:
+            titles = [page.sheet.name.removeprefix(path.name)[1:-1] for page in readings]
+            raise ValueError(f"{path.name} has tables on {some(titles)}; choose with {option('sheet', titles[0])}")
+        found += pages
+    lists = [page for page in found if _is_site_list(page)]
+    if 0 < len(lists) < len(found):
+        found = [page for page in found if not _is_site_list(page)]
+        for page in lists if sites is None else ():
+            listed |= site_list(page, decimal)
+            log.note(f"positions from {page.sheet.name}")
+    frames, kinds = zip(*(unfold(page, listed, decimal, log) for page in found), strict=True)
+    if len(set(kinds)) > 1:
+        raise ValueError(f"the files give time in different ways ({some(kinds)}); read them one kind at a time")
+    if len({unit for frame in frames for unit in frame["time_unit"].iloc[:1]}) > 1:
+        raise ValueError("the files count time in different units; convert them to one")
+    return Records(share_positions(pandas.concat(frames, ignore_index=True)), kinds[0], listed, log)
+
+
+def make_table(
+    records: Records,
+    *,
+    species: str | None,
+    missing: float | str | Sequence[float | str],
+    day_first: bool | None,
+    timezone: str | None,
+    unit: str | None,
+    scale: float,
+    offset: float,
+) -> SensorTable:
+    """The second half of `read_sensors`: the readings of one species."""
+    log, scale = records.log.copy(), positive(scale, "scale (--scale)")
+    if not isinstance(offset, numbers.Real) or not math.isfinite(offset):
+        raise ValueError(f"offset (--offset) must be a finite number, not {offset!r}")
+    if day_first not in (None, True, False):
+        raise ValueError(f"day_first must be True, False or None, not {day_first!r}")
+    if timezone is not None:
+        parse_zone(timezone := str(timezone))
+    marks: list[Any] = [missing] if isinstance(missing, str | float | int | np.number) else list(missing)
+    frame = records.frame
+    if records.kind == "date":
+        # Rows of every species, and those with no value, all help to tell day from month.
+        frame = frame.assign(time=parse_dates(frame, day_first, timezone, log))
+    else:
+        frame = frame.assign(time=frame["number"])
+        wrong = frame["time"].isna() | ((records.kind == "step") & (frame["time"] % 1 != 0))
+        if wrong.any():
+            at = int(np.argmax(wrong))
+            what = "a whole number of steps" if records.kind == "step" else "a number, as the other times are"
+            raise ValueError(f"{where(frame, at)}: {frame['stamp'].iloc[at]!r} is not {what}")
+    frame, species = choose_species(frame, species, log)
+    frame = frame[real_readings(frame, marks, log)]
+    if not len(frame):
+        raise ValueError(f"{records.frame['file'].iloc[0]} has no readings: dropped " + "; ".join(log.dropped))
+    keep, unit = choose_unit(frame, unit, log)
+    frame = frame[keep]
+    site, names, positions, axes = place_sites(frame, records.listed, log)
+    frame = frame.assign(index=site)[site >= 0]
+    if (repeated := frame.duplicated(["index", "time", "value"])).any():
+        log.drop(f"{count(repeated.sum(), 'reading')} given twice (first at {where(frame, np.argmax(repeated))})")
+    frame = frame[~repeated].sort_values(["time", "index"], kind="stable")
+    if (clash := frame.duplicated(["index", "time"])).any():
+        # Twin instruments do this, but so does a column of sites, species or times that was missed.
+        log.note(
+            doubt := f"{count(clash.sum(), 'reading')} differ from another at the same site and time (first at "
+            f"{where(frame, np.argmax(clash))}) and will be averaged; if a column tells them apart, name it "
+            f"with {column_option('site')} or likewise"
+        )
+        warn(doubt)
+    sigma = sigmas(frame, marks)
+    if (scale, offset) != (1, 0):
+        log.note(f"readings were converted{' from ' + unit if unit else ''}: {scale:g} × reading + {offset:g}")
+        unit = ""
+    for doubt in log.doubts:
+        warn(f"dropped {doubt}")
+    times = frame["time"].to_numpy(dtype=np.int64 if records.kind == "step" else None, copy=True)
+    return SensorTable(
+        sites=tuple(names),
+        positions=positions,
+        axes=axes,
+        site=frame["index"].to_numpy(copy=True),
+        times=None if records.kind == "none" else times,
+        values=scale * frame["value"].to_numpy() + offset,
+        sigma=None if sigma is None else scale * sigma,
+        species=species,
+        unit=unit,
+        notes=tuple(log.notes),
+        dropped=tuple(log.dropped),
+        _time_unit=float(frame["time_unit"].iloc[0]),
+    )

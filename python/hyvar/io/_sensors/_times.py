@@ -1,0 +1,212 @@
+"""Time stamps: dates in any common spelling, clock times, zones, and plain numbers."""
+
+import datetime as dt
+import re
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from hyvar._extras import require
+from hyvar.io._sensors._log import Log, distinct, option
+
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH = {name[:size]: i for i, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)}
+# Only abbreviations that mean one thing: CST and IST, for instance, do not.
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "bst": 1, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
+_ZONES |= {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "jst": 9, "aest": 10}
+_ZONE = r"(?P<name>[a-z]{1,4})?\s*(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
+_CLOCK = re.compile(
+    r"(?P<h>\d\d?)(?:[:.h]?(?P<m>\d\d)(?:[:.]?(?P<s>\d\d(?:[.,]\d+)?))?)?\s*(?:(?P<half>[ap])\.?m\.?)?\s*" + _ZONE
+)
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
+_DATES = [
+    re.compile(pattern + r"(?:(?:t|_|,?\s+(?:at\s+)?)(?P<clock>.+))?")
+    for pattern in (
+        r"(?P<y>\d{4})[-/.](?P<m>\d\d?|[a-z]{3,9})[-/.](?P<d>\d\d?)",
+        r"(?P<a>\d\d?)[-/.] ?(?P<b>\d\d?)[-/.] ?(?P<y>\d{4}|\d\d)",
+        r"(?P<d>\d\d?)(?:st|nd|rd|th|\.)?[-/ ]?(?P<m>[a-z]{3,9})\.?,?[-/ ]?(?P<y>\d{4}|\d\d)",
+        r"(?P<m>[a-z]{3,9})\.?[-/ ](?P<d>\d\d?)(?:st|nd|rd|th)?,?[-/ ](?P<y>\d{4})",
+    )
+] + [
+    re.compile(r"(?P<y>(?:18|19|20|21)\d\d)(?P<m>0[1-9]|1[012])(?P<d>0[1-9]|[12]\d|3[01])[t_ ]?(?P<clock>\d\d.*)?"),
+    re.compile(r"(?P<y>\d{4})-(?P<m>\d\d)"),
+]
+
+
+class Stamp(NamedTuple):
+    """A date as written. While `open`, `month` and `day` are just its first and second numbers."""
+
+    year: int
+    month: int
+    day: int
+    seconds: float
+    offset: float | None
+    open: bool
+
+
+def _offset(found: re.Match[str]) -> float | None:
+    """Seconds ahead of UTC, None if unstated; KeyError for an unknown zone."""
+    base = 3600 * _ZONES[found["name"]] if found["name"] else None
+    if not found["sign"]:
+        return base
+    return (base or 0) + int(found["sign"] + "1") * (3600 * int(found["hours"]) + 60 * int(found["minutes"] or 0))
+
+
+def parse_clock(text: str) -> tuple[float, float | None] | None:
+    """Seconds since midnight (24:00 is a whole day) and the offset from UTC."""
+    found = _CLOCK.fullmatch(text.lower())
+    if not found or (found["name"] and found["name"] not in _ZONES):
+        return None
+    hour, minute, second = int(found["h"]), int(found["m"] or 0), float((found["s"] or "0").replace(",", "."))
+    if found["half"]:
+        if hour > 12:
+            return None
+        hour = hour % 12 + 12 * (found["half"] == "p")
+    seconds = 3600 * hour + 60 * minute + second
+    return (seconds, _offset(found)) if minute < 60 and second < 61 and seconds <= 86400 else None
+
+
+def is_clock(text: str) -> bool:
+    """Whether text can only be a time of day."""
+    return bool(re.search(r":|[ap]\.?m|\d\.\d\d\.\d", text.lower())) and parse_clock(text) is not None
+
+
+def parse_stamp(text: str) -> Stamp | None:
+    """The parts of a date and time, or None."""
+    text = _WEEKDAY.sub("", " ".join(text.lower().replace("−", "-").lstrip("'").split()))
+    for pattern in _DATES:
+        if found := pattern.fullmatch(text):
+            parts = found.groupdict()
+            month = parts.get("m") or parts["a"]
+            clock = parse_clock(parts["clock"]) if parts.get("clock") else (0.0, None)
+            if clock is None or not (month.isdigit() or month in _MONTH):
+                return None
+            year = int(parts["y"])
+            if len(parts["y"]) == 2:
+                year += 2000 if year < 69 else 1900
+            day = int(parts.get("d") or parts.get("b") or 15)  # a month stands for its middle
+            return Stamp(year, _MONTH.get(month) or int(month), day, *clock, "a" in parts)
+    return None
+
+
+def is_date(text: str) -> bool:
+    """Whether text reads as a date in some order of day and month; 23.00.00 does not."""
+    stamp = parse_stamp(text)
+    return stamp is not None and 1 <= min(stamp[1:3]) <= 12 and max(stamp[1:3]) <= 31
+
+
+def parse_zone(name: str) -> dt.tzinfo:
+    """A zone from 'Europe/London', 'UTC' or '+01:00'."""
+    found = re.fullmatch(_ZONE, name.strip().lower())
+    try:
+        if re.fullmatch(r"[+-]?\d\d?(\.(0+|50?|75))?", name):
+            return dt.timezone(dt.timedelta(hours=float(name)))
+        # As the name of a zone, CET has summer time; as a suffix of a stamp it has not.
+        if found and found[0] not in ("", "cet", "eet", "wet"):
+            return dt.timezone(dt.timedelta(seconds=_offset(found) or 0))
+        return ZoneInfo(name.strip())
+    except (KeyError, ValueError, OSError):
+        raise ValueError(
+            f"unknown time zone {name!r}; give one like {option('timezone', 'Europe/London')} or '+01:00'"
+        ) from None
+
+
+def _day_first(stamps: list[Stamp], texts: Any, given: bool | None, log: Log) -> bool:
+    undecided = [(stamp, text) for stamp, text in zip(stamps, texts, strict=True) if stamp.open]
+    day = next((text for stamp, text in undecided if stamp.month > 12), None)
+    month = next((text for stamp, text in undecided if stamp.day > 12), None)
+    if day and month:
+        raise ValueError(f"the dates mix day first ({day!r}) with month first ({month!r}); write them one way")
+    if given is not None and (month if given else day):
+        raise ValueError(f"{month or day!r} is no date with the {'day' if given else 'month'} first, as was asked")
+    short = [stamp for stamp, text in undecided if re.match(r"\D*\d\d[-/.]\d\d?[-/.]\d\d(?!\d)", text)]
+    if given is None and not month and len({s.year for s in short}) > len({s.month for s in short}):
+        # The last number changes faster than the first, as a day would.
+        raise ValueError(
+            f"dates such as {undecided[0][1]!r} could have the year first; if so write it with four digits, and "
+            "if not give day_first=True (--day-first) or day_first=False (--month-first)"
+        )
+    if day or month:
+        log.note(f"dates have the {'day' if day else 'month'} first, as {day or month!r} shows")
+        return bool(day)
+    unclear = next((text for stamp, text in undecided if stamp.day != stamp.month), None)
+    if unclear and given is None:
+        raise ValueError(
+            f"dates such as {unclear!r} are ambiguous: they could have the day first or the month first; "
+            "give day_first=True (--day-first) or day_first=False (--month-first)"
+        )
+    return bool(given)
+
+
+def parse_dates(records: Any, day_first: bool | None, timezone: str | None, log: Log) -> Any:
+    """UTC times of records : datetime64, or cftime for a 360-day table."""
+    codes, texts = distinct(records["stamp"])
+
+    def refuse(i: int, why: str) -> ValueError:
+        return ValueError(f"{where(records, np.argmax(codes == i))}: {texts[i]!r} {why}")
+
+    parsed = [parse_stamp(text) for text in texts]
+    if None in parsed:
+        raise refuse(parsed.index(None), "is not a date and time that can be read; write it like 2024-03-12 23:00")
+    stamps = [stamp for stamp in parsed if stamp]
+    swap = _day_first(stamps, texts, day_first, log)
+    stamps = [s._replace(month=s.day, day=s.month) if s.open and swap else s for s in stamps]
+    year, month, day, seconds, offset, _ = np.array(stamps, dtype=float).T
+    months = (12 * (year - 1970) + month - 1).astype(np.int64).astype("datetime64[M]")
+    days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
+    wrong = (month < 1) | (month > 12) | (days.astype("datetime64[M]") != months)
+    if wrong.any():
+        if (day[month == 2] == 30).any() and ((day >= 1) & (day <= 30) & (month >= 1) & (month <= 12)).all():
+            log.note("the table has a 30 February, so its dates are taken to be in the 360-day calendar")
+            make = require("cftime", "io").Datetime360Day
+            shifted = [make(*s[:3]) + dt.timedelta(seconds=s.seconds - (s.offset or 0)) for s in stamps]
+            return np.array(shifted, dtype=object)[codes]
+        raise refuse(int(np.argmax(wrong)), "is not a day of the calendar")
+    times = (days + np.round(1e6 * (seconds - np.nan_to_num(offset))).astype("timedelta64[us]"))[codes]
+    zones = np.where(np.isnan(offset)[codes], timezone or records["zone"].to_numpy(dtype=object), "UTC")
+    for zone in distinct(zones)[1]:
+        if zone == "local":
+            raise ValueError(f"the times are local, in no stated zone; give {option('timezone', 'Europe/London')}")
+        if not zone:
+            log.note(f"times state no zone and are taken as UTC; if not: {option('timezone', 'Europe/London')}")
+        elif zone != "UTC":
+            chosen = zones == zone
+            times[chosen] = _to_utc(times[chosen], parse_zone(zone), records[chosen])
+            log.note(f"times were converted to UTC from {zone}")
+    return times
+
+
+def _to_utc(times: Any, zone: dt.tzinfo, records: Any) -> Any:
+    local, codes = np.unique(times, return_inverse=True)
+    early, late = (
+        np.array([t.replace(tzinfo=zone, fold=fold).utcoffset() for t in local.tolist()], "timedelta64[us]")[codes]
+        for fold in (0, 1)
+    )
+    if (early < late).any():
+        first = int(np.argmax(early < late))
+        raise ValueError(
+            f"{where(records, first)}: the clocks of {zone} skip {records['stamp'].iloc[first]!r}; "
+            "if the logger "
+            f"ignores summer time, give its fixed offset, like {option('timezone', '+01:00')}"
+        )
+    # When the clocks go back an hour comes twice, and only the order of the rows tells which is which.
+    twice = np.flatnonzero(early > late)
+    if len(twice):
+        groups = records.iloc[twice].groupby(["site", "species", "stamp"], sort=False)["line"]
+        if (groups.transform("size") != 2).any():
+            first = twice[np.argmax(groups.transform("size") != 2)]
+            raise ValueError(
+                f"{where(records, first)}: {records['stamp'].iloc[first]!r} happened twice in {zone}, "
+                "and the "
+                "table does not show which is meant; add its offset, like +01:00, or remove the row"
+            )
+        newest_first = times[0] > times[-1]
+        second = twice[groups.cumcount().to_numpy() == (0 if newest_first else 1)]
+        early[second] = late[second]
+    return times - early
+
+
+def where(records: Any, position: Any) -> str:
+    """The file and line of a record."""
+    return f"{records['file'].iloc[position]}, line {records['line'].iloc[position]}"

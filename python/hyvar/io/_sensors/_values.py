@@ -1,0 +1,156 @@
+"""Choose a species and a unit, and sort real readings from marks for missing ones."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hyvar._checks import Mask
+from hyvar.io._sensors._log import Log, count, distinct, each, option, some
+from hyvar.io._sensors._names import fold, species_key, unit_key
+from hyvar.io._sensors._numbers import is_nothing, is_number
+from hyvar.io._sensors._times import where
+
+_USUAL_MARKS: tuple[float, ...] = (
+    -99,
+    -99.9,
+    -99.99,
+    -200,
+    -999,
+    -999.9,
+    -999.99,
+    -9999,
+    -9999.9,
+    -99999,
+    -32768,
+    -1e20,
+    -1e30,
+)
+_USUAL_MARKS += (999, 999.9, 9999, 9999.9, 99999, 1e20, 1e30, 1e35, 1e36)
+_NETCDF_FILL = 9.9e36
+_REJECTED = re.compile(r"(invalid|bad|suspect|rejected|faulty?|fail(ed)?|calibration|maintenance)\b")
+
+
+def _species_groups(records: Any) -> dict[str, str]:
+    """For each spelling, the first that means the same. Two at one site and time cannot mean the same."""
+    spellings = distinct(records["species"])[1]
+    first: dict[str, str] = {}
+    groups = {name: first.setdefault(species_key(name), name) for name in spellings}
+    if len(first) < len(groups):
+        seen = records[["site", "stamp", "species"]].drop_duplicates()
+        seen = seen.assign(group=each(groups.__getitem__, seen["species"]))
+        apart = set(seen["group"][seen.duplicated(["site", "stamp", "group"])])
+        groups = {name: name if group in apart else group for name, group in groups.items()}
+    return groups
+
+
+def species_in(records: Any) -> list[str]:
+    """The species of the records, each as it is first spelt."""
+    return list(dict.fromkeys(_species_groups(records).values()))
+
+
+def choose_species(records: Any, wanted: str | None, log: Log) -> tuple[Any, str]:
+    """The records of one species, and its name."""
+    groups = _species_groups(records)
+    held = list(dict.fromkeys(groups.values()))
+    if held == [""]:
+        return records, wanted or ""
+    found = held if wanted is None else [name for name in held if fold(name) == fold(wanted)]
+    found = found or [name for name in held if species_key(name) == species_key(str(wanted))]
+    if not found:
+        raise ValueError(f"the table has no {wanted!r}; it holds {some(held, 30)}; see {option('species', held[0])}")
+    if len(found) > 1:
+        raise ValueError(f"the table holds {some(found, 30)}; choose one with {option('species', found[0])}")
+    name = found[0]
+    chosen = each(groups.__getitem__, records["species"]) == name
+    if others := (~chosen & records["value"].notna()).sum():
+        log.drop(f"{count(others, 'reading')} of other species ({some(other for other in held if other != name)})")
+    return records[chosen], name
+
+
+def choose_unit(records: Any, wanted: str | None, log: Log) -> tuple[Mask, str]:
+    """Which records are in the one unit, and its name."""
+    written = records["unit"].to_numpy(dtype=object)
+    keys = each(unit_key, written)
+    held = {unit_key(unit): unit for unit in distinct(written)[1][::-1] if unit}
+    if wanted is None and len(held) > 1:
+        raise ValueError(
+            f"the readings are in several units ({some(held.values())}); convert them, or keep one with "
+            f"{option('unit', next(iter(held.values())))}"
+        )
+    if wanted is None or not held:
+        return np.ones(len(records), dtype=bool), wanted or next(iter(held.values()), "")
+    if unit_key(wanted) not in held:
+        raise ValueError(
+            f"no reading is in {wanted!r}; the units are {some(held.values())}; convert with {option('scale', 0.001)}"
+        )
+    keep = keys == unit_key(wanted)
+    if not keep.all():
+        log.drop(f"{count((~keep).sum(), 'reading')} in other units ({some(written[~keep])})")
+    return keep, held[unit_key(wanted)]
+
+
+def real_readings(records: Any, missing: Sequence[float | str], log: Log) -> Mask:
+    """Which records hold a reading."""
+    values, texts = records["value"].to_numpy(), records["text"].to_numpy(dtype=object)
+    keep = np.ones(len(values), dtype=bool)
+
+    def drop(chosen: Any, why: str, advice: str = "", *, doubt: bool = False) -> None:
+        chosen = chosen & keep
+        if chosen.any():
+            first = where(records, np.argmax(chosen))
+            log.drop(
+                f"{count(chosen.sum(), 'cell')} {why} ({some(texts[chosen], 4)}; first at {first}){advice}",
+                doubt=doubt,
+            )
+            keep[chosen] = False
+
+    drop(_marked(texts, values, missing), "marked as missing")
+    drop(each(lambda text: text[:1] in "<>≤≥", texts, bool), "beyond a detection limit", doubt=True)
+    drop(
+        np.isnan(values),
+        "with no number",
+        f"; if that means missing, give {option('missing', 'TEXT')}",
+        doubt=True,
+    )
+    drop(each(lambda text: _REJECTED.match(fold(text)) is not None, records["status"], bool), "flagged as bad")
+    drop(np.abs(values) >= _NETCDF_FILL, "with a fill value", doubt=True)
+    rest = values[keep & ~np.isin(values, _USUAL_MARKS)]
+    for mark in _USUAL_MARKS if len(rest) else ():
+        # Only where it could not be a reading: ten times beyond the others, on its side of zero.
+        if abs(mark) > 10 * np.max(np.sign(mark) * rest) and (mark < -900 or rest.min() >= 0 or mark > 0):
+            advice = f"; declare it with {option('missing', mark)}"
+            drop(values == mark, "taken to mark a missing value", advice, doubt=True)
+    return keep
+
+
+def _marked(texts: Any, values: Any, missing: Sequence[float | str]) -> Mask:
+    words = {fold(str(mark)) for mark in missing}
+    marks = [float(word.replace(",", ".").replace("−", "-")) for word in words if is_number(word)]
+    marked = np.isin(values, marks)
+    wordy = np.isnan(values)
+    marked[wordy] = each(lambda text: is_nothing(text) or fold(text) in words, texts[wordy], bool)
+    return marked
+
+
+def _is_percent(unit: str) -> bool:
+    return "%" in unit or "percent" in fold(unit)
+
+
+def sigmas(records: Any, missing: Sequence[float | str]) -> Any:
+    """The readings' standard deviations (NaN where blank), or None if there are none."""
+    sigma, texts = records["sigma"].to_numpy(), records["sigma_text"].to_numpy(dtype=object)
+    blank = _marked(texts, sigma, missing)
+    if (wrong := ~blank & ~(sigma > 0)).any():
+        at = np.argmax(wrong)
+        raise ValueError(
+            f"{where(records, at)}: sigma is {texts[at]!r}, but must be a positive number; correct it, "
+            "or pass over the column with columns={'sigma': ''} (--column sigma=)"
+        )
+    if (relative := ~blank & records["sigma_percent"].to_numpy() & ~each(_is_percent, records["unit"], bool)).any():
+        raise ValueError(
+            f"{where(records, np.argmax(relative))}: sigma is a percentage, but must be in the readings' unit; "
+            "convert it, or pass over the column with columns={'sigma': ''} (--column sigma=)"
+        )
+    return None if blank.all() else np.where(blank, np.nan, sigma)
