@@ -11,6 +11,9 @@ namespace {
 constexpr Index kChunk = 3 * kBlock, kColumns = 384, kLines = kChunk / 8;
 using Panel = Tile<kPanelRows, 2>;
 
+// The nodes in a chunk, in whole vectors. A small mesh is mostly its last chunk, so padding must not be worked on.
+Index extent(Index nodes, Index chunk) { return round_up(std::min(kChunk, nodes - chunk * kChunk), kWidth); }
+
 // The factors' rows over one chunk of nodes, contiguous and in double precision.
 class Chunk {
  public:
@@ -46,17 +49,17 @@ class Products {
         left_(kPanelRows * kChunk),
         right_(std::min(stride_, kColumns) * kChunk) {}
 
-  // row(r, first_visit, out) and column(c, out) write kChunk values. Columns before wanted(r) may be
+  // row(r, first_visit, out) and column(c, out) write at least `depth` values. Columns before wanted(r) may be
   // skipped for rows from r on. hint(r, node) is told of the next panel of rows.
   template <class Row, class Column, class Wanted, class Hint>
-  void add(Row row, Column column, Wanted wanted, Hint hint) {
+  void add(Index depth, Row row, Column column, Wanted wanted, Hint hint) {
     double *left = left_.data(), *right = right_.data();
     for (Index c0 = 0; c0 < columns_; c0 += kColumns) {
       const Index count = std::min(kColumns, columns_ - c0), panels = ceil_div(count, kPanelWidth);
       for (Index c = 0; c < count; ++c) {
         column(c0 + c, left);
         double* to = right + c / kPanelWidth * kPanelWidth * kChunk + c % kPanelWidth;
-        for (Index i = 0; i < kChunk; ++i) to[i * kPanelWidth] = left[i];
+        for (Index i = 0; i < depth; ++i) to[i * kPanelWidth] = left[i];
       }
       // Asking for the next rows a little at a time keeps the queue of reads from stalling the arithmetic.
       const Index hints = ceil_div(kLines, panels);
@@ -70,7 +73,7 @@ class Products {
           Panel tile;
           tile.clear();
           tile.add_product([=](int r, Index i) { return left[r * kChunk + i]; }, right + panel * kPanelWidth * kChunk,
-                           kPanelWidth, kChunk);
+                           kPanelWidth, depth);
           tile.each([&](Vec& x, int r, int c) { store(home + r * stride_ + c, x + load(home + r * stride_ + c)); });
         }
       }
@@ -134,7 +137,7 @@ void expand_series(const Expansion<T>& job, Team team) {
         const bool finish = job.state && c0 + depth == size;
         for (Index c = 0; c < depth; ++c) {
           const double *x = rows.row((c0 + c) / modes), *l = rows.row(f.members + (c0 + c) % modes);
-          for (Index i = 0; i < kChunk; i += kWidth)
+          for (Index i = 0; i < count; i += kWidth)
             store(root.data() + (i / kPanelWidth * depth + c) * kPanelWidth + i % kPanelWidth,
                   load(x + i) * load(l + i));
         }
@@ -180,11 +183,12 @@ void contract_series(const Contraction<T>& job, Team team) {
   loop.run([&](Loop::Share& share) {
     Chunk rows(f.rows);
     for (Index chunk; share.next(chunk);) {
-      const Index first = chunk * kChunk;
+      const Index first = chunk * kChunk, depth = extent(f.nodes, chunk);
       rows.read(f, chunk);
       parts[share.part()].add(
+          depth,
           [&](Index k, bool first_visit, double* out) {
-            const Vec terms = weigh(job, k, first, kChunk, out);
+            const Vec terms = weigh(job, k, first, depth, out);
             if (first_visit) squares[share.part() * steps + k] += sum(terms);
           },
           [&](Index c, double* out) { multiply(rows.row(c / modes), rows.row(f.members + c % modes), out); },
@@ -229,6 +233,7 @@ void gram(Factors<T> f, const double* precision, double* out, Team team) {
       for (Index a = 0, pair = 0; a < narrow; ++a)
         for (Index b = 0; b <= a; ++b) multiply(rows.row(narrow_row + a), rows.row(narrow_row + b), paired.row(pair++));
       parts[share.part()].add(
+          extent(f.nodes, chunk),
           [&](Index r, bool, double* to) { multiply(rows.row(wide_row + r / pairs), paired.row(r % pairs), to); },
           [&](Index c, double* to) { std::copy_n(rows.row(wide_row + c), kChunk, to); },
           [&](Index r) { return r / pairs; }, [](Index, Index) {});
