@@ -10,6 +10,7 @@ import dense
 import hyvar as hv
 from dense import close
 from hyvar import kernels
+from hyvar.covariance._roots import SchurRoot
 
 pytestmark = pytest.mark.usefixtures("build")
 
@@ -83,6 +84,23 @@ def test_gram(rng, shape, dtype):
     factors, V = problem(rng, *shape, dtype)
     precision = rng.random(len(V))
     close(kernels.gram(factors, precision), (V.T * precision**2) @ V)
+
+
+@pytest.mark.parametrize("nodes", [0, 10, 191, 192])
+@pytest.mark.parametrize("steps", [9, 10])
+def test_a_short_wide_root_on_both_sides_of_the_switch_to_blas(rng, nodes, steps, dtype):
+    factors, V = problem(rng, nodes, 23, 9, dtype)
+    root, precision = SchurRoot(factors), rng.uniform(0, 2, nodes)
+    control, (values, state) = rng.normal(size=(steps, root.size)), rng.normal(size=(2, steps, nodes))
+    close(root.contract(values), values @ V)
+    close(root.gram(precision), (V.T * precision**2) @ V)
+    values[:, 1::7] = np.nan
+    z, expected = np.nan_to_num(values - state) * precision, state + control @ V.T
+    pulled, squares = root.pull(values, state, precision)
+    close(pulled, (z * precision) @ V)
+    close(squares, (z**2).sum(axis=1))
+    close(root.update(control, state, state), control @ V.T)
+    close(state, expected)
 
 
 def test_sums_over_many_parts_a_thread_repeat_bit_for_bit(rng):

@@ -133,16 +133,28 @@ class SchurRoot(Root):
         data = kernels.pack(rows, kernels.allocate(len(rows), rows.shape[1], dtype))
         return cls(kernels.Factors(data, rows.shape[1], members))
 
+    def _is_plain_product(self, steps: int) -> bool:
+        """Whether to form V and call BLAS. The kernels divide their work by nodes, so a short, wide V starves them."""
+        return steps >= 10 and self.nodes < min(192, self.size) and self.nodes * self.size <= 2**22
+
     def expand(self, control: Array) -> Array:
+        if self._is_plain_product(len(control)):
+            return control @ self.dense().T
         return kernels.expand(self.factors, control)
 
     def update(self, control: Array, background: Array, state: Array) -> Array:
+        if self._is_plain_product(len(control)):
+            return super().update(control, background, state)
         return kernels.expand(self.factors, control, background, state)
 
     def contract(self, values: Array) -> Array:
+        if self._is_plain_product(len(values)):
+            return values @ self.dense()
         return kernels.contract(self.factors, values)[0]
 
     def pull(self, values: Array, predicted: Array, precision: Array) -> tuple[Array, Array]:
+        if self._is_plain_product(len(values)):
+            return super().pull(values, predicted, precision)
         return kernels.contract(self.factors, values, predicted, precision)
 
     def misfit(self, control: Array, innovation: Array, precision: Array, huber: float = np.inf) -> tuple[float, Array]:
@@ -154,6 +166,8 @@ class SchurRoot(Root):
         return self.misfit(np.ascontiguousarray(control[0]), np.zeros(self.nodes), precision)[1][None]
 
     def gram(self, precision: Array) -> Array:
+        if self._is_plain_product(self.size):
+            return super().gram(precision)
         return kernels.gram(self.factors, precision)
 
     def gram_work(self) -> float:
