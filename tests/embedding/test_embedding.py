@@ -10,11 +10,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.linalg
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import hyvar as hv
 from dense import close
 from hyvar import kernels
+from hyvar.covariance._forms import FactorForm
+from hyvar.observations._maps import MatrixMap
 
 JOB = """
 import numpy as np, hyvar as hv
@@ -54,6 +57,43 @@ def test_calls_from_several_threads_leave_everything_as_it_was(rng, capfd):
                 close(results, expected, 1e-6)
         assert threadpool_info() == limits and np.array_equal(np.random.get_state()[1], random)  # noqa: NPY002
     assert capfd.readouterr() == ("", "")
+
+
+def blas_threads_in(monkeypatch, places, call):
+    """The numbers of threads that BLAS had on entering these functions, where it may have two."""
+    seen = set()
+
+    def watched(function):
+        def watch(*args, **kwargs):
+            seen.update(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+            return function(*args, **kwargs)
+
+        return watch
+
+    for owner, name in places:
+        monkeypatch.setattr(owner, name, watched(getattr(owner, name)))
+    with threadpool_limits(2, user_api="blas"):
+        call()
+    return seen
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+@pytest.mark.parametrize("options", [{}, {"solver": "cg"}, {"solver": "direct"}, {"background_check": 9}])
+def test_a_small_analysis_wakes_no_blas_threads_to_spin_through_the_kernels(rng, monkeypatch, options, correlated):
+    B, H = hv.EnsembleCovariance(rng.normal(size=(30, 100))), rng.normal(size=(20, 100))
+    errors = {"error_covariance": np.eye(20) + 0.1} if correlated else {"sigma": 1.0}
+    places = [(FactorForm, "_sandwich"), (MatrixMap, "apply"), (scipy.linalg, "cholesky"), (np.linalg, "eigh")]
+
+    def analyse():
+        hv.var3d(np.zeros(100), hv.Observations(np.ones(20), operator=H, **errors), B, **options)
+
+    assert blas_threads_in(monkeypatch, places, analyse) == {1}
+
+
+def test_a_large_set_up_keeps_its_blas_threads(rng, monkeypatch):
+    B, observations = hv.EnsembleCovariance(rng.normal(size=(1700, 1700))), hv.Observations(np.ones(1700), 1.0)
+    seen = blas_threads_in(monkeypatch, [(FactorForm, "_sandwich")], lambda: hv.var3d(np.zeros(1700), observations, B))
+    assert 2 in seen
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

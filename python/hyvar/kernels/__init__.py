@@ -30,7 +30,7 @@ from hyvar.kernels._numpy import (
     taper,
     unpack,
 )
-from hyvar.kernels._threads import serial_blas, set_threads, threads
+from hyvar.kernels._threads import blas_for, serial_blas, set_threads, threads
 
 __all__ = [
     "AUTO_REGRESSIVE",
@@ -44,6 +44,7 @@ __all__ = [
     "TaperSpec",
     "allocate",
     "backend_name",
+    "blas_for",
     "contract",
     "correlate",
     "expand",

@@ -2,6 +2,7 @@
 
 import os
 import threading
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -90,6 +91,11 @@ class _SerialBlas:
 
 
 serial_blas = _SerialBlas()
+
+
+def blas_for(work: float) -> AbstractContextManager[None]:
+    """One BLAS thread, unless there are so many multiply-adds that more save what their spinning then costs."""
+    return serial_blas if work < 2e9 else nullcontext()
 
 
 def _after_fork() -> None:

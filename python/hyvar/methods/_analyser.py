@@ -193,15 +193,16 @@ class Analyser:
             "analyse fewer steps at a time with hv.Analyser",
         )
         state, transform, form = _checked_out(out, background), self._transform, background.form
-        if transform is None:
-            seen = background.seen_by(self._operator, values)
-        else:
-            logs = background._replace(rows=transform.forward(background.rows, "the background"))
-            seen, shifted = logs.seen_by(self._operator, values), transform._slope(values)
-            values = transform.forward(values, "an observation")
-            sigma = checked_sigma(sigma / shifted, values, values.shape[1])
+        with kernels.blas_for(len(values) * self._operator.work):
+            if transform is None:
+                seen = background.seen_by(self._operator, values)
+            else:
+                logs = background._replace(rows=transform.forward(background.rows, "the background"))
+                seen, shifted = logs.seen_by(self._operator, values), transform._slope(values)
+                values = transform.forward(values, "an observation")
+                sigma = checked_sigma(sigma / shifted, values, values.shape[1])
 
-        with self._lock:
+        with self._lock, kernels.blas_for(self._engine.setup_work):
             solution, posterior, rejected = self._solve(values, seen, sigma, steps)
         with kernels.serial_blas:
             if transform is None:

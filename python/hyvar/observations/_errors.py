@@ -8,6 +8,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
+from hyvar import kernels
 from hyvar._checks import Array, Mask, as_array, finite_array
 from hyvar._memory import require_memory
 
@@ -83,7 +84,9 @@ def checked_error_covariance(covariance: Any, count: int) -> Array:
 def whitening(covariance: Array, present: Mask) -> Array:
     """The matrix that turns the observations present into ones with independent errors of unit variance."""
     result = np.zeros((np.count_nonzero(present), len(present)))
-    if present.any():
+    if not present.any():
+        return result
+    with kernels.blas_for(len(result) ** 3):
         try:
             lower = scipy.linalg.cholesky(covariance[np.ix_(present, present)], lower=True)
         except np.linalg.LinAlgError:

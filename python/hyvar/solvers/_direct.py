@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
+from hyvar import kernels
 from hyvar._checks import Array, Indices
 from hyvar._memory import require_memory
 from hyvar._parallel import Ranks
@@ -13,7 +14,6 @@ from hyvar.covariance._roots import Root, batches, unit_rows, whitened
 from hyvar.solvers._factors import (
     Factor,
     SpectralFactor,
-    blas_for,
     singular_triplets,
     spectral_factor,
     svd_is_cheap,
@@ -41,7 +41,7 @@ class Direct:
         self._root, self._precision, self._alpha, self._ranks = root, precision, alpha, ranks
         self._whitened: Array | None = None  # G F, where it is known better than its product would be
         gram = root.gram(precision)
-        with blas_for(root.size):
+        with kernels.blas_for(root.size**3 / 2):
             factor: Factor | None = well_conditioned_factor(gram, alpha)
             if factor is None and svd_is_cheap(root.nodes, root.size) and not ranks.many:
                 left, values, right = singular_triplets(root.dense() * precision[:, None], root.resolution)

@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from hyvar import kernels
 from hyvar._checks import Array, Indices
 from hyvar.covariance._projection import Projection
 from hyvar.covariance._roots import batches, unit_rows, whitened
 from hyvar.solvers._factors import (
     Factor,
     SpectralFactor,
-    blas_for,
     singular_triplets,
     spectral_factor,
     svd_is_cheap,
@@ -26,7 +26,7 @@ class Dual:
         self._precision, self._alpha, self.prior_share = precision, alpha, 1 / alpha
         matrix = projection.matrix * precision
         matrix *= precision[:, None]
-        with blas_for(len(matrix)):
+        with kernels.blas_for(len(matrix) ** 3 / 2):
             factor: Factor | None = well_conditioned_factor(matrix, alpha)
             if factor is None and projection.controls and svd_is_cheap(len(matrix), projection.controls):
                 root = projection.root

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,6 +65,16 @@ class Engine:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_units": {}}
 
+    @cached_property
+    def setup_work(self) -> float:
+        """Roughly the multiply-adds that come before the first step, which decide whether BLAS gets threads."""
+        projection = self.projection
+        count, size = projection.count, projection.controls
+        whiten = 0 if self.error_covariance is None else count**3
+        if size is None or count <= size:
+            return whiten + projection.matrix_work + count**3 / 2
+        return whiten + size * projection.product_work / 2 + size**3 / 2
+
     def in_control_space(self, name: str) -> bool:
         size = self.projection.controls
         if size is None or name == "dual":
@@ -80,7 +91,8 @@ class Engine:
         # Dropouts are corrections to the whole network's factor, so that is the one to cost.
         key = (self.projection.count if 2 * count > self.projection.count else count, steps)
         if key not in self._choices:
-            self._choices[key] = cheapest_solver(self.projection, *key, self.settings.huber is not None)
+            with kernels.blas_for(self.setup_work):
+                self._choices[key] = cheapest_solver(self.projection, *key, self.settings.huber is not None)
         return self._choices[key]
 
     def _precision(self, projection: Projection, sigma: Array, missing: Mask) -> Array:
@@ -144,7 +156,8 @@ class Engine:
         )
         if ranks.many:
             key = tuple(ranks.gather(hashlib.sha256(repr(key).encode()).digest()))
-        unit = self._units.pop(key, None) or self._build(name, sigma, missing, compact)
+        with kernels.blas_for(self.setup_work):
+            unit = self._units.pop(key, None) or self._build(name, sigma, missing, compact)
         self._units[key] = unit
         size = self.projection.controls if self.in_control_space(name) else self.projection.count
         while len(self._units) > (4 if (size or 0) <= 2000 else 2):

@@ -1,24 +1,16 @@
 """Factors F with F Fᵀ = (αI + M)⁻¹, for a positive semi-definite M of any condition."""
 
-import contextlib
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
 
-from hyvar import kernels
 from hyvar._checks import Array
 from hyvar.covariance._roots import EPSILON
 
 WELL_CONDITIONED = 1e9
 """Up to this condition number, the normal equations keep an increment good to well within 1e-6."""
-
-
-def blas_for(size: int) -> Any:
-    """BLAS's threads gain nothing on a small matrix, and would then spin through the next kernel."""
-    return kernels.serial_blas if size < 1500 else contextlib.nullcontext()
 
 
 class Factor:
