@@ -17,6 +17,7 @@ import hyvar as hv
 from dense import close
 from hyvar import kernels
 from hyvar.covariance._forms import FactorForm
+from hyvar.models import Lorenz96, twin_experiment
 from hyvar.observations._maps import MatrixMap
 
 JOB = """
@@ -88,6 +89,16 @@ def test_a_small_analysis_wakes_no_blas_threads_to_spin_through_the_kernels(rng,
         hv.var3d(np.zeros(100), hv.Observations(np.ones(20), operator=H, **errors), B, **options)
 
     assert blas_threads_in(monkeypatch, places, analyse) == {1}
+
+
+def test_an_outer_loop_holds_blas_through_its_set_up_too(rng, monkeypatch):
+    B, model = hv.EnsembleCovariance(rng.normal(size=(30, 40))), Lorenz96()
+    twin = twin_experiment(model, rng.normal(size=40), 2, sigma=1.0, operator=range(0, 40, 8))
+
+    def analyse():
+        hv.var4d(twin.truth[0], twin.observations, B, model, solver="dual")
+
+    assert blas_threads_in(monkeypatch, [(FactorForm, "_sandwich")], analyse) == {1}
 
 
 def test_a_large_set_up_keeps_its_blas_threads(rng, monkeypatch):

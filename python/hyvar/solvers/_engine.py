@@ -91,8 +91,7 @@ class Engine:
         # Dropouts are corrections to the whole network's factor, so that is the one to cost.
         key = (self.projection.count if 2 * count > self.projection.count else count, steps)
         if key not in self._choices:
-            with kernels.blas_for(self.setup_work):
-                self._choices[key] = cheapest_solver(self.projection, *key, self.settings.huber is not None)
+            self._choices[key] = cheapest_solver(self.projection, *key, self.settings.huber is not None)
         return self._choices[key]
 
     def _precision(self, projection: Projection, sigma: Array, missing: Mask) -> Array:
@@ -156,8 +155,7 @@ class Engine:
         )
         if ranks.many:
             key = tuple(ranks.gather(hashlib.sha256(repr(key).encode()).digest()))
-        with kernels.blas_for(self.setup_work):
-            unit = self._units.pop(key, None) or self._build(name, sigma, missing, compact)
+        unit = self._units.pop(key, None) or self._build(name, sigma, missing, compact)
         self._units[key] = unit
         size = self.projection.controls if self.in_control_space(name) else self.projection.count
         while len(self._units) > (4 if (size or 0) <= 2000 else 2):
@@ -196,6 +194,12 @@ class Engine:
         self, values: Array, predicted: Array, sigma: Array, expected_steps: int = 0, name: str | None = None
     ) -> tuple[Solution, list[Family]]:
         """Minimise each step's cost, where the innovation is values - predicted and NaN is missing."""
+        with kernels.blas_for(self.setup_work):
+            return self._solve(values, predicted, sigma, expected_steps, name)
+
+    def _solve(
+        self, values: Array, predicted: Array, sigma: Array, expected_steps: int, name: str | None
+    ) -> tuple[Solution, list[Family]]:
         steps, projection = len(values), self.projection
         families = group_steps(values, predicted, sigma, projection.ranks)
         name = name or self.choose(families, max(steps, expected_steps))
