@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from hyvar.cli import main
 from model_files import square, waves, write_pvtu, write_vtu
@@ -61,3 +62,17 @@ def textbook(background, values, operator, covariance, sigma):
     gain = np.linalg.solve(system, operator @ covariance).T
     variance = np.diag(covariance - gain @ operator @ covariance)
     return background + (values - background @ operator.T) @ gain.T, np.sqrt(np.maximum(variance, 0))
+
+
+def leaves(value, path=""):
+    """A nest of dicts and lists as one flat dict."""
+    if not isinstance(value, dict | list):
+        return {path: value}
+    items = value.items() if isinstance(value, dict) else enumerate(value)
+    return {name: leaf for key, item in items for name, leaf in leaves(item, f"{path}/{key}").items()}
+
+
+def nearly(value, **tolerance):
+    """`leaves`, with the floats made equal to any within the tolerance."""
+    found = leaves(value).items()
+    return {path: pytest.approx(leaf, **tolerance) if isinstance(leaf, float) else leaf for path, leaf in found}

@@ -97,6 +97,16 @@ def test_a_file_of_format_1_still_opens():
     close(hv.load_covariance(folder / "covariance-1.npz") @ np.eye(12), np.load(folder / "covariance-1-matrix.npy"))
 
 
+@pytest.mark.skipif(np.lib.NumpyVersion(np.__version__) < "1.26.1", reason="cannot read NumPy 2's pickles")
+def test_covariances_pickled_by_release_0_1_0_still_open():
+    """Each is stored beside its matrix. The file must never be regenerated."""
+    stored = pickle.loads((Path(__file__).parent / "stored" / "covariances-0.1.0.pickle").read_bytes())
+    assert len(stored) == 9
+    for B, matrix in stored.values():
+        close(B @ np.eye(6), matrix, 1e-6)
+        assert hv.var3d(np.zeros(6), hv.Observations([1.0], 1.0, [2]), B).state[2] > 0
+
+
 def test_storage_refuses_what_it_cannot_keep_or_trust(tmp_path):
     path = tmp_path / "B.npz"
     with pytest.raises(ValueError, match="would run code"):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from command_line import Case, arguments, run, write_table
+from command_line import Case, arguments, leaves, nearly, run, write_table
 from hyvar.io import open_series
 from model_files import square, waves, write_netcdf, write_vtu
 
@@ -114,13 +114,6 @@ def written(folder):
     return np.hstack([open_series(path, ["c", "c_std"]).read() for path in files])
 
 
-def leaves(value, path=""):
-    if not isinstance(value, dict | list):
-        return {path: value}
-    items = value.items() if isinstance(value, dict) else enumerate(value)
-    return {name: leaf for key, item in items for name, leaf in leaves(item, f"{path}/{key}").items()}
-
-
 @pytest.mark.parametrize("name", JOBS)
 def test_ranks_give_the_serial_result(launched, tmp_path, name):
     (folder, inputs), (_, source, options, warning) = launched, JOBS[name]
@@ -131,10 +124,7 @@ def test_ranks_give_the_serial_result(launched, tmp_path, name):
     assert any(warning in text for text in added) if warning else not added
     del serial["warnings"], serial["settings"]["no_report"], summary["settings"]["no_report"]
     assert serial["held_out"]["error"] > 0
-    assert leaves(summary) == {
-        path: pytest.approx(leaf, rel=1e-6, abs=1e-8) if isinstance(leaf, float) else leaf
-        for path, leaf in leaves(serial).items()
-    }
+    assert leaves(summary) == nearly(serial, rel=1e-6, abs=1e-8)
 
 
 def test_the_report_of_a_divided_file_has_its_maps(launched):
