@@ -4,7 +4,6 @@ import importlib
 from types import ModuleType
 
 from hyvar._config import __version__, show_config
-from hyvar._geometry import Points, ring_points, sphere_points
 from hyvar._warnings import ConvergenceWarning, HyvarWarning
 from hyvar.covariance import (
     SOAR,
@@ -27,6 +26,7 @@ from hyvar.covariance import (
     sample_ensemble,
     save_covariance,
 )
+from hyvar.geometry import Points, ring_points, sphere_points
 from hyvar.kernels import set_threads, use_backend
 from hyvar.methods import (
     Analyser,
@@ -48,11 +48,13 @@ from hyvar.methods import (
 )
 from hyvar.observations import Observations
 from hyvar.tuning import tune
+from hyvar.workflow import Assimilation, assimilate
 
 __all__ = [
     "SOAR",
     "Analyser",
     "Analysis",
+    "Assimilation",
     "AutoRegressive",
     "BlockCovariance",
     "ConvergenceWarning",
@@ -78,6 +80,7 @@ __all__ = [
     "TruncatedSVD",
     "WindowAnalysis",
     "__version__",
+    "assimilate",
     "blue",
     "cycle",
     "enkf",

@@ -13,15 +13,18 @@ Indices: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
 
 
+def is_frame(value: Any) -> bool:
+    """Whether this is a pandas table or column."""
+    return any(kind.__module__.startswith("pandas") for kind in type(value).__mro__) and hasattr(value, "notna")
+
+
 def as_array(value: Any, name: str) -> Array:
     """C-ordered float64, with masked entries as NaN. Copies only when it must, so never write to it."""
     if isinstance(value, list | tuple) and value and isinstance(value[0], np.ma.MaskedArray):
         value = np.ma.stack(value)
     try:
-        if type(value).__module__.startswith("pandas") and hasattr(value, "notna"):  # pandas.NA is no float
-            array = np.where(value.notna(), value, np.nan)
-        else:
-            array = np.asarray(value)
+        # pandas.NA is no float.
+        array = np.where(value.notna(), value, np.nan) if is_frame(value) else np.asarray(value)
         if value is None or array.dtype.kind not in "fiubO":
             raise TypeError(f"got {'None' if value is None else array.dtype}")
         if np.ma.is_masked(value):

@@ -1,15 +1,17 @@
 """Flatten xarray objects and masked arrays to rows of nodes, and give results their form back."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from hyvar._checks import Array, as_array
+from hyvar._conventions import Dataset, is_named, without_fill
 
-MEMBER_NAMES = ("member", "members", "number", "realization", "realisation", "ensemble", "ens")
-STEP_NAMES = ("time", "valid_time", "step", "times", "t")
+MEMBERS_OR_STEPS = ("member", "time")
+"""The roles that an ensemble's rows may have, the preferred one first."""
 Order: TypeAlias = tuple[tuple[str, str], ...]
 """(variable, dimension) pairs, in the order in which they run through a flat state."""
 
@@ -22,23 +24,15 @@ def _variables(value: Any) -> dict[str, Any]:
     return dict(value.data_vars) if hasattr(value, "data_vars") else {"": value}
 
 
-def _named(dims: Any, names: tuple[str, ...]) -> Any:
-    return next((dim for name in names for dim in dims if str(dim).lower() == name), None)
+def is_lazy(value: Any) -> bool:
+    """Whether this is a series that is read by slicing, not an array."""
+    return hasattr(value, "shape") and not hasattr(value, "__array__") and len(value.shape) == 2
 
 
-def _dated(variable: Any) -> Any:
-    """The dimension, whatever its name, whose coordinate holds dates."""
-    for dim in variable.dims:
-        ticks = variable[dim].values
-        if ticks.size and (ticks.dtype.kind == "M" or hasattr(ticks[0], "calendar")):
-            return dim
-    return None
-
-
-def without_fill(values: Array) -> Array:
-    """With NaN for NetCDF's default fill, 9.97e36, which xarray leaves in place unless a file declares it."""
-    fill = (values >= 9.9e36) & (values < 1e37)
-    return np.where(fill, np.nan, values) if fill.any() else values
+def dimension_of(array: Any, roles: Sequence[str]) -> Any:
+    """A DataArray's dimension for the first of these roles that any has, or None."""
+    dataset = Dataset.of_xarray(array)
+    return next(filter(None, (dataset.dimension(array.dims, role) for role in roles)), None)
 
 
 def order_of(value: Any) -> Order:
@@ -147,7 +141,11 @@ class Form:
         if self.layout is None:
             return Form(False, self.masked)
         # Such a coordinate dated the one state, and would be wrong for the rest.
-        stale = [name for name, own in self.template.coords.items() if not own.ndim and name in (dim, *STEP_NAMES)]
+        stale = [
+            name
+            for name, own in self.template.coords.items()
+            if not own.ndim and (name == dim or is_named(name, "time"))
+        ]
         template = self.template.drop_vars(stale).expand_dims({dim: count})
         return Form(False, False, template, self.layout, dim)
 
@@ -172,12 +170,12 @@ def flatten(
     *,
     layout: Layout | None = None,
     size: int | None = None,
-    lead_names: tuple[str, ...] = STEP_NAMES,
+    rows: Sequence[str] = ("time",),
 ) -> tuple[Array, Form]:
     """(K, n) rows and their form.
 
     A labelled array follows `layout` if there is one. Otherwise it is a single state if it has `size`
-    values, and else its rows run along a dimension in `lead_names`, or its first.
+    values, and else its rows run along the dimension that has a role in `rows`, or its first.
     """
     if not is_labelled(value):
         array = as_array(value, name)
@@ -200,7 +198,7 @@ def flatten(
             raise ValueError(f"{name} has dimensions {extra} besides {list(layout.sizes)}; select along all but one")
         lead = extra[0] if extra else None
     else:
-        lead = _named(first.dims, lead_names) or _dated(first)
+        lead = dimension_of(first, rows)
         if sum(v.size for v in variables.values()) == size and (lead is None or value.sizes[lead] > 1):
             lead = None
         elif lead is None and first.ndim > 1:
@@ -220,7 +218,6 @@ def flatten(
             )
         values = without_fill(as_array(variable.transpose(*order).values, name))
         parts.append(values.reshape(1 if lead is None else value.sizes[lead], math.prod(layout.sizes[d] for d in own)))
-    rows = parts[0] if len(parts) == 1 else np.hstack(parts)
     times = value[lead].values if lead in value.coords else None
     layout = replace(layout, times=times, clash=_clash(order_of(value), layout.order))
-    return rows, Form(lead is None, False, value, layout, lead)
+    return parts[0] if len(parts) == 1 else np.hstack(parts), Form(lead is None, False, value, layout, lead)

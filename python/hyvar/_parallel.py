@@ -17,6 +17,17 @@ _PAIRWISE_BLOCK = 128
 _REBUILT = (MemoryError, FileNotFoundError, OSError, ImportError, TypeError, ValueError, KeyboardInterrupt)
 
 
+def is_shared(error: BaseException) -> bool:
+    """Whether every rank has raised this error, or one like it."""
+    return getattr(error, "_all_ranks_know", False)
+
+
+class Undivided(Exception):
+    """The ranks cannot divide some work, for the reason given. All of them raise it together."""
+
+    _all_ranks_know = True
+
+
 @cache
 def _abort_on_uncaught_error() -> None:
     """A rank that dies outside this library would leave the others waiting in it, and itself in MPI's shutdown."""
@@ -24,7 +35,7 @@ def _abort_on_uncaught_error() -> None:
 
     def abort() -> None:
         error, interactive = getattr(sys, "last_value", None), hasattr(sys, "ps1")
-        if error is not None and not (interactive or getattr(error, "_all_ranks_know", False) or mpi.Is_finalized()):
+        if error is not None and not (interactive or is_shared(error) or mpi.Is_finalized()):
             sys.stderr.flush()
             mpi.COMM_WORLD.Abort(1)
 
@@ -85,7 +96,7 @@ class Ranks:
         try:
             yield
         except BaseException as error:
-            if self._comm is not None and not getattr(error, "_all_ranks_know", False):
+            if self._comm is not None and not is_shared(error):
                 self._check(error)
             raise
         if self._comm is not None:

@@ -50,11 +50,11 @@ def check_adjoint(model: Any, x: ArrayLike | None = None, *, tolerance: float = 
         state = _state(x)
         forward, backward = _at(model, "tangent", state), _at(model, "adjoint", state)
     rng = np.random.default_rng(whole(seed, "seed", 0))
-    error = max(_adjoint_error(forward, backward, state.size, rng) for _ in range(3))
+    error = max(adjoint_error(forward, backward, state.size, rng) for _ in range(3))
     return _verdict(error, tolerance, "the adjoint is not the transpose of the tangent")
 
 
-def _adjoint_error(
+def adjoint_error(
     forward: Callable[[Array], Any], backward: Callable[[Array], Any], size: int, rng: np.random.Generator
 ) -> float:
     dx = rng.standard_normal(size)

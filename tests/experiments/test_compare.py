@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 
 import hyvar as hv
-from hyvar._comparison import Experiment
 from hyvar.cli import main
+from hyvar.experiments import Experiment
 
 
 def dense_analysis(background, values, covariance, operator, sigma):

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hyvar.tuning._leave_out import LeaveOut
+from hyvar.innovations import LeaveOut
 
 
 @given(

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import hyvar as hv
-from hyvar.io._sensors import SensorTable, check_magnitudes, read_sensors
+from hyvar.io import SensorTable, check_magnitudes, read_sensors
 
 nan = np.nan
 
@@ -82,14 +82,14 @@ def test_sigma_from_the_table_wins_at_any_scale():
 @pytest.mark.parametrize(
     ("readings", "steps", "options", "message"),
     [
-        (table(["2024-03-12"]), [0, 1], {}, "dates.*numbers.*--time-origin"),
-        (table([50.0]), [0, 1], {}, "from 50 to 50, the model from 0 to 1.*--time-tolerance"),
+        (table(["2024-03-12"]), [0, 1], {}, "dates.*numbers.*start='2024"),
+        (table([50.0]), [0, 1], {}, "from 50 to 50, the model from 0 to 1.*widen tolerance="),
         (table([1, 2]), [0, 1], {}, "counted from 0"),
         (table([0.0]), [0, 0], {}, "same time"),
         (table([0.0]), [0, nan], {}, "NaN"),
         (table([0.0]), [0, 1], {"tolerance": -1}, "0 or more"),
         (table([0.0]), [0, 1], {"tolerance": "3 weeks"}, "30min"),
-        (table([0.0, 1.0], sigma=np.array([1, nan])), [0, 1], {}, "--sigma"),
+        (table([0.0, 1.0], sigma=np.array([1, nan])), [0, 1], {}, "give sigma="),
     ],
 )
 def test_refusals(readings, steps, options, message):
@@ -99,11 +99,11 @@ def test_refusals(readings, steps, options, message):
 
 def test_units_that_differ_are_warned_of(rng):
     model = rng.lognormal(size=200)
-    with pytest.warns(hv.HyvarWarning, match="orders of magnitude.*--scale 1e-09"):
+    with pytest.warns(hv.HyvarWarning, match="orders of magnitude.*scale=1e-09"):
         check_magnitudes(1e9 * model, model)
-    with pytest.warns(hv.HyvarWarning, match="--scale 1000"):
+    with pytest.warns(hv.HyvarWarning, match="scale=1000"):
         check_magnitudes(model / 1000, model)
-    with pytest.warns(hv.HyvarWarning, match="--offset 273.15"):
+    with pytest.warns(hv.HyvarWarning, match="offset=273.15"):
         check_magnitudes(15 + model, 288 + model)
     plume = np.where(np.arange(200) < 5, 1.0, 1e-12)
     assert check_magnitudes(plume + rng.normal(size=200) / 100, plume) is None

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hyvar.io._sensors import SensorTable, read_sensors
+from hyvar.io import SensorTable, read_sensors
 
 NAMES = ["North Road", "Müller-Straße", "A, west", 'The "Green"', "St John's; 2", "007", "<b>$x$"]
 FORMATS = ["%Y-%m-%dT%H:%M:%SZ", "%d/%m/%Y %H:%M", "%m/%d/%Y %I:%M %p", "%d.%m.%y %H.%M.%S", "%d-%b-%Y %H:%M"]

@@ -1,6 +1,5 @@
 """Every table here is made up, in the layout of the network that it is named after."""
 
-import argparse
 import datetime as dt
 import gzip
 import zipfile
@@ -10,7 +9,8 @@ import openpyxl
 import pytest
 
 import hyvar as hv
-from hyvar.io._sensors import add_sensor_arguments, describe_sensors, read_sensors, sensors_from_arguments
+from hyvar.cli import main
+from hyvar.io import read_sensors
 
 FIVE = [
     ("2024-03-12T23:00", "Canal Side", 28.25),
@@ -174,14 +174,14 @@ def test_workbook_with_typed_cells_and_a_sheet_of_sites(tmp_path):
     assert_five(read_sensors(tmp_path / "book.xlsx"))
     book.copy_worksheet(page)
     book.save(tmp_path / "book.xlsx")
-    with pytest.raises(ValueError, match="'Data', 'Data Copy'.*--sheet"):
+    with pytest.raises(ValueError, match="'Data', 'Data Copy'.*sheet="):
         read_sensors(tmp_path / "book.xlsx")
     assert_five(read_sensors(tmp_path / "book.xlsx", sheet="Data", sites=tmp_path / "book.xlsx"))
 
 
 def test_ambiguous_dates_are_asked_about(save):
     path = save("time,A\n01/02/2024 10:00,1\n03/02/2024 10:00,2\n")
-    with pytest.raises(ValueError, match=r"01/02/2024.*day_first=True \(--day-first\)"):
+    with pytest.raises(ValueError, match=r"01/02/2024.*day_first=True or day_first=False"):
         read_sensors(path)
     assert readings(read_sensors(path, day_first=True))[1][0] == "2024-02-03T10:00"
     assert readings(read_sensors(path, day_first=False))[1][0] == "2024-03-02T10:00"
@@ -263,22 +263,22 @@ def test_doubtful_readings_are_dropped_with_a_warning(save, last, why):
         ("time,A\n", {}, "no header with data"),
         ("2024-01-01,1\n2024-01-02,2\n", {}, "no header"),
         ("time,A\n0,NA\n", {}, "no readings"),
-        ("time;A\n0;1.234\n", {}, "thousands.*--decimal"),
+        ("time;A\n0;1.234\n", {}, "thousands.*decimal="),
         ("time,A\n0,1\n1,41,5\n", {}, "line 3 has more cells"),
         ('time,site,A\n0,"x,1\n1,y,2\n2,z,3\n', {}, "quotation|no header"),
         ("time,A\n13/01/2024,1\n01/13/2024,1\n", {}, "mix day first"),
         ("time,A\n13/01/2024,1\n", {"day_first": False}, "no date with the month first"),
         ("time,A\n2023-02-28,1\n2023-02-29,1\n", {}, "line 3.*not a day"),
         ("time,A\n2023-02-28 10:00,1\n2023-02-28 25:00,1\n", {}, "line 3.*not a date"),
-        ("Made 10:00 UTC; times are local\ntime,A\n2024-07-01 12:00,1\n", {}, "local.*--timezone"),
+        ("Made 10:00 UTC; times are local\ntime,A\n2024-07-01 12:00,1\n", {}, "local.*timezone="),
         ("time,A\n10:00,1\n", {}, "add a column of dates"),
-        ("Local time,A\n2024-01-01 10:00,1\n", {}, "local.*--timezone"),
+        ("Local time,A\n2024-01-01 10:00,1\n", {}, "local.*timezone="),
         ("time,A\n2024-03-31 01:30,1\n", {"timezone": "Europe/London"}, "skip"),
         ("time,A\n2024-10-27 01:30,1\n", {"timezone": "Europe/London"}, "twice"),
         ("time,A\n0,1\n", {"timezone": "Mars/Olympus"}, "unknown time zone"),
-        ("time,site,no2,o3\n0,A,1,2\n", {}, "'no2', 'o3'.*--species"),
+        ("time,site,no2,o3\n0,A,1,2\n", {}, "'no2', 'o3'.*species="),
         ("time,site,no2\n0,A,1\n", {"species": "so2"}, "no 'so2'.*'no2'"),
-        ("time,site,value,unit\n0,A,1,ppm\n0,B,1,ug/m3\n", {}, "several units.*--unit"),
+        ("time,site,value,unit\n0,A,1,ppm\n0,B,1,ug/m3\n", {}, "several units.*unit="),
         ("time,site,value,sigma\n0,A,1,0\n", {}, "line 2: sigma"),
         ("time,site,lat,lon,value\n0,A,120,3,1\n", {}, "swapped"),
         ("time,site,lat,value\n0,A,20,1\n", {}, "no longitude"),
@@ -301,7 +301,7 @@ def test_a_block_with_no_position_does_not_take_its_neighbours(save):
 
 def test_other_code_pages_are_asked_for(save):
     path = save("time,Москва\n0,1\n".encode("cp1251"))
-    with pytest.raises(ValueError, match="--encoding"):
+    with pytest.raises(ValueError, match="encoding="):
         read_sensors(path)
     assert read_sensors(path, encoding="cp1251").sites == ("Москва",)
 
@@ -344,18 +344,16 @@ def test_missing_and_damaged_files(save, tmp_path):
         read_sensors(save(gzip.compress(CLEAN.encode())[:-20]))
 
 
-def test_command_line_options(save):
-    parser = argparse.ArgumentParser()
-    add_sensor_arguments(parser)
-    path, bare = save(NETWORKS["london air wide"]), parser.parse_args([])
-    text = describe_sensors(path, bare)
+def test_command_line_options(save, capsys):
+    path = str(save(NETWORKS["london air wide"]))
+    assert main(["inspect", path]) == 0
+    text = capsys.readouterr().out
     assert "5 readings of Nitrogen Dioxide in ug/m3 at 2 sites" in text
-    assert "3 readings of Ozone" in text
-    with pytest.raises(ValueError, match="--sites"):
-        sensors_from_arguments(path, bare, field="NO2")
-    args = parser.parse_args(["--sites", str(save(SITES, "s.csv")), "--missing", "-200", "--month-first"])
-    assert args.day_first is False
-    assert_five(sensors_from_arguments(path, args, field="NO2"))
+    assert "3 readings of Ozone" in text and "give a list with --sites" in text
+    assert main(["inspect", path, "--sites", str(save(SITES, "s.csv")), "--missing", "-200", "--month-first"]) == 0
+    assert read_sensors(path, sites=save(SITES, "s.csv"), species="NO2", missing=-200, day_first=False).describe() in (
+        capsys.readouterr().out
+    )
 
 
 def written(tmp_path, text, **options):

@@ -6,23 +6,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from hyvar._parallel import Ranks
-from hyvar.io import open_series
+from hyvar.io import Portion, open_series
 from model_files import square, write_netcdf, write_pvtu, write_vtu
-
-
-def as_rank(rank, size):
-    ranks = Ranks()
-    ranks.rank, ranks.size = rank, size
-    return ranks
 
 
 def check_spans(series, size):
     whole = series.read(0)
-    shares = [next(series._steps([0], as_rank(rank, size))).state for rank in range(size)]
+    shares = [next(series._reader.steps([0], Portion(rank, size))).state for rank in range(size)]
     for rank, share in enumerate(shares):
         tables = [
-            whole[f.entries].reshape(f.components, -1)[:, as_rank(rank, size).span(f.nodes)] for f in series.fields
+            whole[f.entries].reshape(f.components, -1)[:, Portion(rank, size).span(f.nodes)] for f in series.fields
         ]
         assert_array_equal(share, np.concatenate([table.ravel() for table in tables]))
     assert sum(map(len, shares)) == series.size
@@ -36,7 +29,7 @@ def test_a_vtu_inflates_only_the_blocks_of_its_span(tmp_path, rng, monkeypatch, 
     check_spans(series, 7)
     inflated, decompress = [], zlib.decompress
     monkeypatch.setattr(zlib, "decompress", lambda data: inflated.append(1) or decompress(data))
-    next(series._steps([0], as_rank(0, 7)))
+    next(series._reader.steps([0], Portion(0, 7)))
     assert len(inflated) == (0 if options else 2)
 
 

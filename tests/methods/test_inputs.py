@@ -191,7 +191,7 @@ def test_bad_input(options, message):
 def test_what_cannot_fit_is_refused_with_its_size(rng):
     points = rng.random((400_000, 1))
     observations = hv.Observations(points[:, 0], 1.0)
-    with pytest.raises(MemoryError, match=r'400,000 observations.* [\d,.]+ GB.*solver="cg"'):
+    with pytest.raises(MemoryError, match=r"400,000 observations.* [\d,.]+ GB.*solver='cg'"):
         hv.var3d(points[:, 0], observations, hv.DistanceCovariance(points, 1.0, hv.SOAR(0.1)), solver="dual")
     with pytest.raises(MemoryError, match="400,000 control variables"):
         hv.var3d(points[:, 0], observations, hv.DiagonalCovariance(1.0, size=400_000), solver="direct")

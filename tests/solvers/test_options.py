@@ -11,7 +11,7 @@ import dense
 import hyvar as hv
 from cases import MEMBERS, NODES, SOLVERS
 from dense import close
-from hyvar.solvers import _engine
+from hyvar.solvers import SeriesSolver
 
 
 class Squares:
@@ -158,8 +158,8 @@ def test_an_estimated_std_says_so():
 
 @pytest.mark.parametrize(("name", "solver"), [("localised", "direct"), ("exact", "dual")])
 def test_analyser_factors_once_whatever_drops_out(rng, monkeypatch, name, solver):
-    built, build = [], _engine.Engine._build
-    monkeypatch.setattr(_engine.Engine, "_build", lambda *args: built.append(args) or build(*args))
+    built, build = [], SeriesSolver._build
+    monkeypatch.setattr(SeriesSolver, "_build", lambda *args: built.append(args) or build(*args))
     B, matrix = cases.covariance(name)
     analyser, state = hv.Analyser(B, 0.5), MEMBERS[0].copy()
     for _ in range(8):

@@ -4,9 +4,9 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import hyvar as hv
+from hyvar.covariance._domain import Domain
 from hyvar.tuning import build_covariance
-from hyvar.tuning._domain import Domain
-from hyvar.tuning._panel import Panel
+from hyvar.tuning._block import ReadingBlock
 
 SETTINGS = {
     "cutoff": 0.9,
@@ -54,9 +54,9 @@ def test_equals_the_formula(fields, rng):
 def test_the_search_scores_the_covariance_that_is_built(columns, settings, rng):
     points, members, fields = rng.random((40, columns)), rng.standard_normal((6, 40)), np.arange(40) // 20
     operator = sparse.random(7, 40, density=0.1, random_state=0, format="csr")
-    panel = Panel(np.ones((1, 7)), operator, np.arange(7), None, Domain(members, points, fields))
+    block = ReadingBlock(np.ones((1, 7)), operator, np.arange(7), None, Domain(members, points, fields))
     whole = dense(build_covariance(members, points, fields=fields, **settings))
-    np.testing.assert_allclose(panel.background_error(settings), operator @ whole @ operator.T, atol=1e-10)
+    np.testing.assert_allclose(block.background_error(settings), operator @ whole @ operator.T, atol=1e-10)
 
 
 @pytest.mark.parametrize("repeat", [lambda p: np.tile(p, (2, 1)), lambda p: np.repeat(p, 2, axis=0)])

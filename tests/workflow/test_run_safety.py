@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from command_line import Case, arguments, run, write_table
-from hyvar.cli import _history, _stream, main
+from hyvar.cli import main
+from hyvar.workflow import _history, _solve
 from model_files import write_netcdf, write_vtu
 
 
@@ -93,7 +94,7 @@ def test_ctrl_c_then_resume_gives_the_same_bytes(case, tmp_path, capsys, monkeyp
     options = in_format(case, kind) | {"solver": solver, "covariance": "hybrid"}
     monkeypatch.setattr(_history, "BLOCK_BYTES", 3 * 16 * 81)
     run(tmp_path / "whole", **options)
-    solve, solved = _stream.Solver.__call__, []
+    solve, solved = _solve.BlockSolver.__call__, []
 
     def interrupted_once(self, block, *arrays):
         solved.append(block[0])
@@ -101,7 +102,7 @@ def test_ctrl_c_then_resume_gives_the_same_bytes(case, tmp_path, capsys, monkeyp
             raise KeyboardInterrupt
         return solve(self, block, *arrays)
 
-    monkeypatch.setattr(_stream.Solver, "__call__", interrupted_once)
+    monkeypatch.setattr(_solve.BlockSolver, "__call__", interrupted_once)
     assert main(arguments(tmp_path / "out", **options)) == 130
     assert "--resume" in capsys.readouterr().err
     assert contents(tmp_path / "out").items() < contents(tmp_path / "whole").items()
@@ -139,7 +140,9 @@ def test_a_disk_that_takes_no_more_leaves_nothing_half_written(case, tmp_path, k
     run(tmp_path / "whole", **options)
     limit = max(path.stat().st_size for path in (tmp_path / "whole").glob("analysis*")) - 1
     # The journal is left out of it, being the largest file of so small a run.
-    preamble = f"import resource, hyvar.cli._journal as j; resource.setrlimit(resource.RLIMIT_FSIZE, ({limit},) * 2)"
+    preamble = (
+        f"import resource, hyvar.workflow._journal as j; resource.setrlimit(resource.RLIMIT_FSIZE, ({limit},) * 2)"
+    )
     child = in_a_child(preamble + "; j.Journal.add = lambda *a, **k: None", arguments(tmp_path / "out", **options))
     assert child.returncode == 1
     (line,) = child.stderr.splitlines()

@@ -7,68 +7,82 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import hyvar as hv
-from hyvar import _comparison as paper
 from hyvar._atomic import atomic, write_text
-from hyvar.cli import _options
+from hyvar._config import __version__
+from hyvar.cli._arguments import add_options, typed
 from hyvar.cli._console import say
-from hyvar.cli._inputs import add_input_arguments, load_arrays
-from hyvar.plot._experiments import sweep_figure, variance_figure
-from hyvar.plot._style import save_png
+from hyvar.covariance import METHODS, TAPERS, InverseQuadratic
+from hyvar.experiments import (
+    Experiment,
+    Score,
+    Settings,
+    default_lengths,
+    describe,
+    explained_variance,
+    paper_rank,
+    size_sweep,
+    sweep_figure,
+    sweep_sizes,
+    table,
+    variance_figure,
+)
+from hyvar.geometry import Points
+from hyvar.plot import save_png
+from hyvar.solvers import SOLVERS
+from hyvar.workflow import COUNT, MEMBERS, MODES, POSITIVE, RANK, SEED, between, checked_options, load_arrays
 
 _OUTPUTS = ("comparison.json", "ensemble-size.png", "explained-variance.png")
-_TAPERS = {"gaspari-cohn": "GaspariCohn", "cosine": "CosineTaper"}
 
 
 def add_parser(commands: Any) -> None:
     """Add the command."""
     about = "compare a truncated SVD, an ensemble and localised ensembles on your own series"
     parser = commands.add_parser("compare", help=about, description=about.capitalize().replace("svd", "SVD"))
-    add_input_arguments(parser)
+    add_options(parser, "background", "time_origin")
     add = parser.add_argument_group("methods").add_argument
-    add("--members", metavar="N", type=_options.members, help="the ensemble's size (default: 40)")
+    add("--members", metavar="N", type=typed(MEMBERS), help="the ensemble's size (default: 40)")
     add(
         "--sampling",
-        choices=("coherent", "independent", "mean"),
+        choices=METHODS,
         default="coherent",
         help="independent is the paper's",
     )
-    add("--rank", metavar="R", type=_options.count_or_fraction, help="of the SVD (default: 29%% of the steps)")
+    add("--rank", metavar="R", type=typed(RANK), help="of the SVD (default: 29%% of the steps)")
     add(
         "--cutoff",
         metavar="L",
-        type=_options.positive,
+        type=typed(POSITIVE),
         help="of the horizontal taper (default: the domain's diagonal)",
     )
-    add("--taper", choices=list(_TAPERS), default="gaspari-cohn", help="cosine is the paper's")
-    add("--vertical-scale", metavar="L", type=_options.positive, help="default in 3D: a third of the height")
+    add("--taper", choices=list(TAPERS), default="gaspari-cohn", help="cosine is the paper's")
+    add("--vertical-scale", metavar="L", type=typed(POSITIVE), help="default in 3D: a third of the height")
     add(
         "--modes",
-        type=_options.modes,
+        type=typed(MODES),
         default=(3, 3),
         help="a count, a pair, a fraction or exact (default: 3,3)",
     )
     add(
         "--sizes",
         metavar="N",
-        type=_options.count,
+        type=typed(COUNT),
         nargs="+",
         help="the sweep's sizes (default: 10 20 ... 100)",
     )
     add(
         "--solver",
-        choices=("auto", "direct", "dual", "cg", "lbfgs"),
+        choices=SOLVERS,
         default="auto",
         help="lbfgs is the paper's",
     )
-    add("--seed", metavar="N", type=_options.seed, default=0, help="of the members, and of what is held out")
+    add("--seed", metavar="N", type=typed(SEED), default=0, help="of the members, and of what is held out")
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="DIR", type=Path, help="a folder for the numbers as JSON, and the figures")
     add("--overwrite", action="store_true", help="replace an earlier comparison there")
     parser.set_defaults(handler=compare)
 
 
-def print_scores(heading: str, scores: Iterable[paper.Score]) -> list[paper.Score]:
+def print_scores(heading: str, scores: Iterable[Score]) -> list[Score]:
     """Print a table, each row as soon as it is measured."""
     say(f"{heading:<38}{'fit':>10}{'held out':>11}{'time a step':>14}")
     done = []
@@ -80,9 +94,9 @@ def print_scores(heading: str, scores: Iterable[paper.Score]) -> list[paper.Scor
     return done
 
 
-def print_table(experiment: paper.Experiment, settings: paper.Settings) -> list[paper.Score]:
+def print_table(experiment: Experiment, settings: Settings) -> list[Score]:
     """Measure and print the paper's Table I."""
-    scores = print_scores("method", paper.table(experiment, settings))
+    scores = print_scores("method", table(experiment, settings))
     say("\nErrors are |Hx - y| / |y|, averaged over the steps; times include the set-up.")
     say("  fit: against the assimilated values themselves (the paper's MSE)")
     say(f"  held out: {experiment.withheld}")
@@ -96,7 +110,7 @@ def print_table(experiment: paper.Experiment, settings: paper.Settings) -> list[
 def save_numbers(path: Path, content: dict[str, Any]) -> None:
     """Write results as versioned JSON."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_text(path, json.dumps({"format_version": 1, "version": hv.__version__, **content}, indent=2) + "\n")
+    write_text(path, json.dumps({"format_version": 1, "version": __version__, **content}, indent=2) + "\n")
     say(f"wrote {path}")
 
 
@@ -112,17 +126,17 @@ def save_figure(path: Path, draw: Callable[[], Any]) -> None:
     say(f"wrote {path}")
 
 
-def _settings(args: argparse.Namespace, steps: int, points: Any) -> paper.Settings:
+def _settings(args: argparse.Namespace, steps: int, points: Any) -> Settings:
     if points is None and (args.cutoff or args.vertical_scale):
         raise ValueError("localisation needs the nodes' positions; add --points FILE")
-    cutoff, scale = paper.default_lengths(points)
+    cutoff, scale = default_lengths(points)
     cutoff, scale = args.cutoff or cutoff, args.vertical_scale or scale
-    return paper.Settings(
+    return Settings(
         members=steps if args.members == "all" else args.members or min(40, steps),
-        rank=args.rank or paper.paper_rank(steps),
+        rank=args.rank or paper_rank(steps),
         sampling=args.sampling,
-        horizontal=getattr(hv, _TAPERS[args.taper])(cutoff) if cutoff else None,
-        vertical=hv.InverseQuadratic(scale) if scale else None,
+        horizontal=TAPERS[args.taper](cutoff) if cutoff else None,
+        vertical=InverseQuadratic(scale) if scale else None,
         modes=args.modes,
         seed=args.seed,
     )
@@ -135,28 +149,31 @@ def compare(args: argparse.Namespace) -> None:
         raise ValueError(f"{args.out} holds an earlier comparison; choose another --out, or add --overwrite")
     if args.out and args.out.exists() and not args.out.is_dir():
         raise ValueError(f"--out must be a folder, but {args.out} is a file")
-    background, values, sigma, operator, points = load_arrays(args)
+    given = {name: getattr(args, name) for name in between("field", "time_origin")}
+    background, values, sigma, operator, points = load_arrays(
+        checked_options(args.background, args.observations, given)
+    )
     steps, size = background.shape
     if sigma is None:
         raise ValueError("give the observation error's standard deviation with --sigma")
     if steps < 2:
         raise ValueError("the covariances are made from the background's steps, so it needs at least 2")
-    settings, sizes = _settings(args, steps, points), sorted(set(args.sizes or paper.sweep_sizes(steps)))
+    settings, sizes = _settings(args, steps, points), sorted(set(args.sizes or sweep_sizes(steps)))
     for number in (settings.members, *sizes):
         if not 2 <= number <= steps:
             raise ValueError(f"--members and --sizes must be from 2 to the background's {steps} steps, not {number}")
-    experiment = paper.Experiment(background, values, sigma, operator, points, args.solver, args.seed)
+    experiment = Experiment(background, values, sigma, operator, points, args.solver, args.seed)
     say(f"{size:,} values a step, {steps} steps, {values.shape[1]:,} observations a step\n")
     scores = print_table(experiment, settings)
     if settings.horizontal is None:
         say("  localisation: left out, for want of horizontal positions (--points)")
     elif settings.vertical is None:
-        plane = not isinstance(points, hv.Points) and points.shape[1] == 2
+        plane = not isinstance(points, Points) and points.shape[1] == 2
         hint = "; --vertical-scale takes the second coordinate as height" * plane
         say(f"  vertical localisation: left out on a flat domain{hint}")
     say("")
-    sweep = print_scores("members, unlocalised", paper.size_sweep(experiment, settings, sizes))
-    curves = paper.explained_variance(points, settings)
+    sweep = print_scores("members, unlocalised", size_sweep(experiment, settings, sizes))
+    curves = explained_variance(points, settings)
     if curves:
         say("\nexplained variance of the first 1, 2, ... localisation modes")
     for direction, shares in curves.items():
@@ -166,7 +183,7 @@ def compare(args: argparse.Namespace) -> None:
         for path in outputs:
             path.unlink(missing_ok=True)
         numbers = {
-            "settings": paper.describe(settings) | {"solver": args.solver},
+            "settings": describe(settings) | {"solver": args.solver},
             "held_out": experiment.withheld,
             "table": [asdict(score) for score in scores],
             "ensemble_size": [{"members": n, **asdict(score)} for n, score in zip(sizes, sweep, strict=True)],

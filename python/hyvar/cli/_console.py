@@ -1,6 +1,8 @@
-"""What the command says: one line for each error or warning, and progress on a terminal."""
+"""What the command says: one line for each error or warning, and what the library logs."""
 
 import contextlib
+import logging
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -9,7 +11,17 @@ from typing import Any
 from tqdm import tqdm
 
 from hyvar._warnings import HyvarWarning
-from hyvar.cli._share import launched_as
+from hyvar.workflow import LOG
+
+_LAUNCHERS = (("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"), ("PMI_RANK", "PMI_SIZE"), ("PMIX_RANK", "SLURM_NTASKS"))
+
+
+def launched_as() -> tuple[int, int]:
+    """This process's number and the number of them all, as MPI's launcher says, without starting MPI."""
+    for number, size in _LAUNCHERS:
+        if os.environ.get(number, "").isdigit() and os.environ.get(size, "").isdigit():
+            return int(os.environ[number]), int(os.environ[size])
+    return 0, 1
 
 
 def _printable(text: str) -> str:
@@ -36,25 +48,33 @@ def complain(kind: str, message: object) -> None:
         tqdm.write(_printable(f"hyvar: {kind}: {' '.join(str(message).split())}"), file=sys.stderr)
 
 
-def progress(total: int, what: str, quiet: bool) -> Any:
-    """A bar that shows only on a terminal, so that logs stay clean."""
-    return tqdm(total=total, desc=what, unit="step", leave=False, disable=quiet or not _speaks() or None)
+@contextlib.contextmanager
+def saying_the_log() -> Iterator[None]:
+    """Print what the library logs, in place of passing it to any handlers."""
+
+    def divert(record: logging.LogRecord) -> bool:
+        say(record.getMessage())
+        return False
+
+    with contextlib.ExitStack() as stack:
+        stack.callback(LOG.setLevel, LOG.level)
+        stack.callback(LOG.removeFilter, divert)
+        LOG.setLevel(logging.INFO)
+        LOG.addFilter(divert)
+        yield
 
 
 @contextlib.contextmanager
-def one_line_warnings() -> Iterator[list[str]]:
-    """Show each distinct warning once, as one line, and collect this library's."""
+def one_line_warnings() -> Iterator[None]:
+    """Show each distinct warning once, as one line."""
     seen: set[str] = set()
-    ours: list[str] = []
 
     def handle(message: Warning | str, category: type[Warning], *where: Any) -> None:
         if str(message) not in seen:
             seen.add(str(message))
-            if issubclass(category, HyvarWarning):
-                ours.append(str(message))
             complain("warning", message)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", HyvarWarning)
         warnings.showwarning = handle  # type: ignore[assignment]
-        yield ours
+        yield

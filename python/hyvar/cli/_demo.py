@@ -5,12 +5,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from hyvar import _comparison as paper
-from hyvar._demonstration import SIGMA, SLICE_HEIGHT, Twin
 from hyvar._extras import require
 from hyvar.cli._compare import print_table, save_figure, save_numbers
 from hyvar.cli._console import say
-from hyvar.plot._experiments import demo_figure
+from hyvar.experiments import SIGMA, SLICE_HEIGHT, PlumeTwin, demo_figure, describe
 
 # Nodes, steps and sensors.
 QUICK = (20_000, 200, 200)
@@ -38,7 +36,7 @@ def demo(args: argparse.Namespace) -> None:
     args.out.mkdir(parents=True, exist_ok=True)
     say(f"Synthetic data: a simulated pollutant round 14 buildings, {nodes:,} nodes, {steps} steps.")
     say("The first half of one run is the background, and its second half is the truth.\n")
-    twin = Twin(nodes, steps, sensors)
+    twin = PlumeTwin(nodes, steps, sensors)
     say("Every node observed, as in Table I of Lim et al. (2019):\n")
     scores = print_table(twin.experiment, twin.settings)
 
@@ -52,7 +50,7 @@ def demo(args: argparse.Namespace) -> None:
     say("")
     numbers = {
         "data": "synthetic",
-        "settings": paper.describe(twin.settings) | {"nodes": nodes, "steps": steps, "sigma": SIGMA},
+        "settings": describe(twin.settings) | {"nodes": nodes, "steps": steps, "sigma": SIGMA},
         "table": [asdict(score) for score in scores],
         "sensors": {"count": sensors, "error": errors},
     }

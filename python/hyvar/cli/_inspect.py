@@ -3,12 +3,10 @@
 import argparse
 from typing import Any
 
+from hyvar.cli._arguments import add_options
 from hyvar.cli._console import say
-from hyvar.cli._inputs import is_table
-from hyvar.io import open_series
-from hyvar.io._open import field_names
-from hyvar.io._sensors import add_sensor_arguments, describe_sensors
-from hyvar.io._sources import find_files
+from hyvar.io import field_names, open_series
+from hyvar.workflow import are_sensors, between, checked_options, species_readers
 
 _DESCRIBED = 12
 
@@ -19,15 +17,31 @@ def add_parser(commands: Any) -> None:
     parser = commands.add_parser("inspect", help=summary, description=summary.capitalize() + ".")
     parser.add_argument("source", metavar="SRC", nargs="+", help="a file, a folder or a glob")
     parser.add_argument("--field", metavar="NAME", action="append", help="describe only this field; may be repeated")
-    add_sensor_arguments(parser)
+    add_options(parser, "sites", "time_origin")
     parser.set_defaults(handler=_inspect)
 
 
+def _describe_table(args: argparse.Namespace) -> str:
+    """What was understood of each species."""
+    options = checked_options(None, None, {name: getattr(args, name) for name in between("sites", "time_origin")})
+    held, read = species_readers(args.source, options)
+    parts, errors = [], []
+    for species in [options.species] if options.species else held:
+        try:
+            parts.append(read(species).describe())
+        except ValueError as error:
+            errors.append(error)
+            parts.append(f"{species}: cannot be read: {error}")
+    if len(errors) == len(parts):
+        raise errors[0]
+    return "\n\n".join(parts)
+
+
 def _inspect(args: argparse.Namespace) -> None:
-    if is_table(args.source):
-        say(describe_sensors(args.source, args))
+    if are_sensors(args.source):
+        say(_describe_table(args))
         return
-    files = find_files(args.source)
+    files = args.source
     names = args.field or field_names(files)
     described = names if args.field else names[:_DESCRIBED]
     try:

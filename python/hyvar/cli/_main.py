@@ -7,7 +7,8 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-import hyvar
+from hyvar._config import __version__
+from hyvar._wording import called_by
 from hyvar.cli import _compare, _demo, _inspect, _run
 from hyvar.cli._console import complain, one_line_warnings
 
@@ -30,7 +31,7 @@ class _Parser(argparse.ArgumentParser):
 def build_parser() -> argparse.ArgumentParser:
     """The parser of every command."""
     parser = _Parser(prog="hyvar", description="Correct a model's output with measurements.")
-    parser.add_argument("--version", action="version", version=f"hyvar {hyvar.__version__}")
+    parser.add_argument("--version", action="version", version=f"hyvar {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in _COMMANDS:
         command.add_parser(commands)
@@ -68,7 +69,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     try:
         args = build_parser().parse_args(None if argv is None else [os.fspath(word) for word in argv])
-        with one_line_warnings():
+        with called_by("command"), one_line_warnings():
             status = args.handler(args)
         sys.stdout.flush()
         return int(status or 0)

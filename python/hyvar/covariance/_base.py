@@ -12,7 +12,7 @@ from hyvar._memory import require_memory
 from hyvar._stored import Stored
 from hyvar.covariance._noise import root_times
 from hyvar.covariance._roots import Root, batches, unit_rows
-from hyvar.observations._maps import LinearMap, Selection
+from hyvar.observations import LinearMap, Selection
 
 
 class RowOperator(LinearOperator):
@@ -85,13 +85,6 @@ class Covariance(LinearOperator, Stored):
     def _work(self) -> float:
         """The rough number of multiply-adds in one product."""
         return 100.0 * self.shape[0] if self._root is None else 2 * self._root.work
-
-    def _check_layout(self, layout: Layout, name: str) -> None:
-        """Refuse a labelled state whose entries plainly run in another order than this covariance's."""
-        check_order(
-            layout.order, self._order if self._layout is None else self._layout.order, f"{name} and the covariance"
-        )
-        layout.check_grid(self._grid)
 
     def _matmat(self, columns: Any) -> Array:
         return self._apply(as_array(columns.T, "the operand")).T
@@ -253,7 +246,7 @@ class Facade(Covariance):
 
 
 class _Known(Facade):
-    """A piece that remembers whether the covariance it came from was shared between ranks."""
+    """A piece that remembers whether the covariance it came from was divided under MPI."""
 
     def __init__(self, form: Covariance, partitioned: bool | None) -> None:
         super().__init__(form)
@@ -261,3 +254,39 @@ class _Known(Facade):
 
     def _partitioned(self) -> bool | None:
         return self._answer
+
+
+# The hooks above have an underscore to keep them out of users' way. Other packages reach them through these.
+
+
+def root_of(covariance: Covariance) -> Root | None:
+    """V, with B = V Vᵀ, if there is one."""
+    return covariance._root
+
+
+def controls_of(covariance: Covariance) -> int | None:
+    """The most columns that V can have."""
+    return covariance._controls
+
+
+def layout_of(covariance: Covariance) -> Layout | None:
+    """The order of the labelled states that it was estimated from."""
+    return covariance._layout
+
+
+def mask_of(covariance: Covariance) -> Mask | None:
+    """The nodes that had no data, if it was estimated from data."""
+    return covariance._masked
+
+
+def check_layout(covariance: Covariance, layout: Layout | None, name: str) -> None:
+    """Refuse a labelled state whose entries plainly run in another order than the covariance's."""
+    if layout is not None:
+        own = covariance._order if covariance._layout is None else covariance._layout.order
+        check_order(layout.order, own, f"{name} and the covariance")
+        layout.check_grid(covariance._grid)
+
+
+def over_window(covariance: Covariance, nodes: Indices, members_of: Callable[[Any], Array] | None = None) -> Covariance:
+    """B for `nodes` at several steps. It persists, except for the ensembles that `members_of` carries."""
+    return covariance._take(nodes) if members_of is None else covariance._extended(nodes, members_of)

@@ -9,7 +9,8 @@ from scipy import fft
 from scipy.linalg import lapack
 
 from hyvar._checks import Array, Mask, as_array, whole
-from hyvar._labelled import is_labelled, without_fill
+from hyvar._conventions import without_fill
+from hyvar._labelled import is_labelled
 from hyvar.covariance._grid import GridCovariance, for_each_axis, grid_shape, lengths_in_cells
 
 

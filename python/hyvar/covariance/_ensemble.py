@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hyvar._checks import Array, Indices, positive
-from hyvar._labelled import check_order
 from hyvar._memory import require_memory
 from hyvar._parallel import Ranks
 from hyvar.covariance._base import Covariance, Facade
 from hyvar.covariance._estimated import Estimated, masked_nodes, read_states, storage_type
 from hyvar.covariance._forms import FactorForm, KernelForm, four_rows
-from hyvar.covariance._localisation import Localisation
+from hyvar.covariance._localisation import Localisation, check_localisation, check_points_order
+from hyvar.geometry import order_of_points
 
 
 class EnsembleCovariance(Estimated, kind="ensemble"):
@@ -52,27 +52,20 @@ class EnsembleCovariance(Estimated, kind="ensemble"):
         with ranks.together():
             rows, form = read_states(members, "members")
             self.localisation, self.inflation = localisation, positive(inflation, "inflation")
-            self._masked, self._layout = masked_nodes(rows, "members", "member", ranks), form.layout
+            self._masked, self._layout = masked_nodes(rows, "members", "member", ranks.many), form.layout
             self._storage = storage_type(dtype, rows)
             self._build(rows, centre=True, scale=self.inflation / math.sqrt(len(rows) - 1))
-            self._order = () if localisation is None else localisation.points._order
-            if form.layout is not None:
-                check_order(form.layout.order, self._order, "the members and the localisation's points")
+            self._order = () if localisation is None else order_of_points(localisation.points)
+            check_points_order(localisation, form.layout)
 
     def _build(self, rows: Array, **scaling: Any) -> None:
         taper, (count, nodes) = self.localisation, rows.shape
-        if taper is not None and not isinstance(taper, Localisation):
-            raise ValueError(f"localisation must be a hv.Localisation(points, ...), not {type(taper).__name__}")
-        if taper is not None and len(taper) != nodes:
-            raise ValueError(
-                f"members have {nodes} nodes, but the localisation has {len(taper)} points; "
-                "give one point for each entry of the state, repeating them for each component"
-            )
+        check_localisation(taper, nodes)
         modes = 1 if taper is None else math.prod(map(len, taper._factors))
         require_memory(
             (self._storage.itemsize * (count + modes) + 8.0 * modes + 80) * nodes,
             f"a covariance of {count} members and {modes} modes on {nodes:,} nodes",
-            "use fewer members or modes, or dtype=float32",
+            "use fewer members or modes, or store them as float32",
         )
         form: Covariance
         if taper is not None and taper.modes == "exact":

@@ -6,22 +6,21 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hyvar._checks import Array, Mask
-from hyvar._labelled import MEMBER_NAMES, STEP_NAMES, Form, Layout, flatten
-from hyvar._parallel import SERIAL, Ranks
+from hyvar._labelled import MEMBERS_OR_STEPS, Form, Layout, flatten
 from hyvar.covariance._base import Facade
-from hyvar.observations._values import rows_with_nan
+from hyvar.observations import rows_with_nan
 
 
 def read_states(value: Any, name: str) -> tuple[Array, Form]:
     """At least two rows of states."""
-    rows, form = flatten(value, name, lead_names=MEMBER_NAMES + STEP_NAMES)
+    rows, form = flatten(value, name, rows=MEMBERS_OR_STEPS)
     if form.single or len(rows) < 2:
         shape = rows.shape[1:] if form.single else rows.shape
         raise ValueError(f"{name} must have shape (rows, n) with at least 2 rows, not {shape}")
     return rows, form
 
 
-def masked_nodes(rows: Array, name: str, row_word: str, ranks: Ranks = SERIAL) -> Mask:
+def masked_nodes(rows: Array, name: str, row_word: str, is_share: bool = False) -> Mask:
     """The nodes that are NaN in every row. Any other NaN, or infinity, is an error."""
     suspects = rows_with_nan(rows, name, row_word)
     masked = np.isnan(rows[0])
@@ -34,7 +33,7 @@ def masked_nodes(rows: Array, name: str, row_word: str, ranks: Ranks = SERIAL) -
                     f"{name} has NaN at {row_word} {0 if masked[node] else row}, node {node}, but not at every "
                     f"{row_word}; only a node that is NaN throughout counts as masked"
                 )
-        if masked.all() and not ranks.many:  # one rank's share may be all land
+        if masked.all() and not is_share:  # one process's share may be all land
             raise ValueError(f"{name} is NaN everywhere")
     return masked
 

@@ -9,12 +9,12 @@ from numpy.typing import DTypeLike
 
 from hyvar import kernels
 from hyvar._checks import Array, Indices
-from hyvar._geometry import Points
 from hyvar.covariance._base import Covariance
 from hyvar.covariance._roots import SchurRoot, batches
 from hyvar.covariance._spatial import SpaceCurve
 from hyvar.covariance._tapers import Taper
-from hyvar.observations._maps import LinearMap
+from hyvar.geometry import Points
+from hyvar.observations import LinearMap
 
 
 def _sum_of_squares(data: Any, nodes: int) -> Array:

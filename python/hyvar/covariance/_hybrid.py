@@ -14,7 +14,7 @@ from hyvar._labelled import Layout, check_order
 from hyvar.covariance._base import Covariance, RowOperator
 from hyvar.covariance._roots import JoinedRoot, Root, batches
 from hyvar.covariance._static import as_covariance
-from hyvar.observations._maps import LinearMap, MatrixMap
+from hyvar.observations import LinearMap, MatrixMap
 
 _ALL = slice(None)
 

@@ -8,13 +8,16 @@ import numpy as np
 
 from hyvar import kernels
 from hyvar._checks import Array, count_or_fraction
-from hyvar._geometry import Points, as_points
+from hyvar._labelled import Layout, check_order
 from hyvar._memory import require_memory
 from hyvar._parallel import Ranks
 from hyvar._stored import Stored
 from hyvar._warnings import warn
-from hyvar.covariance._modes import leading_modes
+from hyvar._wording import option
+from hyvar.covariance._modes import fewer_modes, leading_modes
+from hyvar.covariance._spatial import SpaceCurve
 from hyvar.covariance._tapers import as_taper
+from hyvar.geometry import Points, as_points, order_of_points, upright
 
 
 def split_points(points: Any, horizontal: Any, vertical: Any) -> Points:
@@ -92,8 +95,13 @@ class Localisation(Stored, kind="localisation"):
             if horizontal is None and vertical is None:
                 raise ValueError("give a horizontal or a vertical taper, such as horizontal=hv.GaspariCohn(cutoff=...)")
             self.points = split_points(points, horizontal, vertical)
-            if not isinstance(points, Points) and self.points.horizontal.shape[1] == 3:
-                self._flatten(ranks)
+            if self.points.vertical is None and (standing := upright(points)).vertical is not None:
+                spans = np.ptp(ranks.box(self.points.horizontal), axis=0)
+                if spans[2] > 0 and not spans[:2].any():
+                    raise ValueError(
+                        "the points differ only in height, so a horizontal taper does nothing; use vertical="
+                    )
+                self.points = standing
             self.horizontal, self.vertical, self._shared = horizontal, vertical, ranks.many
             self._tapers = as_taper(horizontal, "horizontal"), as_taper(vertical, "vertical")
             self.cumulative_variance: dict[str, Array] = {}
@@ -106,22 +114,14 @@ class Localisation(Stored, kind="localisation"):
             else:
                 self._decompose(modes, normalise, ranks)
 
-    def _flatten(self, ranks: Ranks) -> None:
-        """Drop the third coordinate, unless that would collapse a mesh that stands in a vertical plane."""
-        xyz = self.points.horizontal
-        extent = ranks.max(xyz.max(axis=0, initial=-np.inf)) - ranks.min(xyz.min(axis=0, initial=np.inf))
-        if extent[2] > 0 and not extent[:2].any():
-            raise ValueError("the points differ only in height, so a horizontal taper does nothing; use vertical=")
-        self.points = Points(xyz[:, :2], xyz[:, 2])
-
     def _check_exact(self, modes: str) -> None:
         if modes != "exact":
             raise ValueError(f'modes must be a count, a fraction, a pair of those or "exact", not {modes!r}')
         for taper in self._tapers:
             if not taper._definite:
                 raise ValueError(
-                    f'{taper} is not positive semi-definite, so it cannot be used with modes="exact"; '
-                    "use hv.GaspariCohn, or a number of modes"
+                    f"{taper} is not positive semi-definite, so it cannot be used with {option('modes', 'exact')}; "
+                    "use the Gaspari-Cohn taper, or a number of modes"
                 )
 
     def _decompose(self, modes: Any, normalise: bool, ranks: Ranks) -> None:
@@ -133,17 +133,17 @@ class Localisation(Stored, kind="localisation"):
             "horizontal": (self.horizontal, self.points.horizontal),
             "vertical": (self.vertical, heights),
         }
-        for (name, (given, coordinates)), taper, wanted in zip(directions.items(), self._tapers, pair, strict=True):
+        for (name, (given, own)), taper, wanted in zip(directions.items(), self._tapers, pair, strict=True):
             wanted = count_or_fraction(wanted, "modes")
-            if given is not None and coordinates is not None:
-                rows, self.cumulative_variance[name] = leading_modes(coordinates, taper, wanted, ranks)
+            if given is not None and own is not None:
+                rows, self.cumulative_variance[name] = leading_modes(SpaceCurve(own, ranks), own, taper, wanted)
                 if normalise:
                     _unit_columns(rows)
                 self._factors.append(rows)
         if self.explained_variance < 0.5:
             warn(
                 f"{math.prod(map(len, self._factors))} localisation modes keep only {self.explained_variance:.0%} "
-                'of the taper\'s variance, so they do not follow it; use more modes, or modes="exact"'
+                f"of the taper's variance, so they do not follow it; use more modes, or {option('modes', 'exact')}"
             )
 
     @property
@@ -167,7 +167,7 @@ class Localisation(Stored, kind="localisation"):
             return self._factors[0]
         across, up = self._factors
         count = len(across) * len(up)
-        require_memory(8.0 * count * len(self), f"{count:,} localisation modes", 'use fewer, or modes="exact"')
+        require_memory(8.0 * count * len(self), f"{count:,} localisation modes", fewer_modes())
         return (across[:, None] * up).reshape(count, len(self))
 
     def __len__(self) -> int:
@@ -204,3 +204,20 @@ class Localisation(Stored, kind="localisation"):
         self.cumulative_variance = values["cumulative_variance"]
         self._tapers = as_taper(self.horizontal, "horizontal"), as_taper(self.vertical, "vertical")
         return self
+
+
+def check_points_order(localisation: Any, layout: Layout | None) -> None:
+    """Refuse labelled members whose entries run in another order than the localisation's points."""
+    if layout is not None and isinstance(localisation, Localisation):
+        check_order(layout.order, order_of_points(localisation.points), "the members and the localisation's points")
+
+
+def check_localisation(localisation: Any, nodes: int) -> None:
+    """Refuse anything but None, or a localisation with a point for each of the members' nodes."""
+    if localisation is not None and not isinstance(localisation, Localisation):
+        raise ValueError(f"localisation must be a hv.Localisation(points, ...), not {type(localisation).__name__}")
+    if localisation is not None and len(localisation) != nodes:
+        raise ValueError(
+            f"members have {nodes} nodes, but the localisation has {len(localisation)} points; "
+            "give one point for each entry of the state, repeating them for each component"
+        )

@@ -6,12 +6,12 @@ import numpy as np
 
 from hyvar import kernels
 from hyvar._checks import Array
-from hyvar._geometry import Points
 from hyvar._memory import require_memory
-from hyvar._parallel import Ranks
+from hyvar._wording import option
 from hyvar.covariance._forms import four_rows
 from hyvar.covariance._spatial import SpaceCurve
 from hyvar.covariance._tapers import Taper, as_taper
+from hyvar.geometry import Points
 
 _MOST_LANDMARKS = 3000
 _MOST_MODES = 1000
@@ -32,25 +32,29 @@ def _correlate(targets: Array, sources: Array, taper: Taper, weights: Array | No
     return kernels.correlate(cloud, at, np.empty((len(at), 0)), taper._spec, as_taper(None, "")._spec, weights)
 
 
+def fewer_modes() -> str:
+    """The advice for modes that do not fit in memory."""
+    return f"use fewer, or {option('modes', 'exact')}"
+
+
 def _enough(cumulative: Array, wanted: int | float) -> int:
     count = wanted if isinstance(wanted, int) else int(np.searchsorted(cumulative, wanted - 1e-9)) + 1
     return min(count, len(cumulative))
 
 
-def leading_modes(points: Array, taper: Taper, wanted: int | float, ranks: Ranks) -> Modes:
+def leading_modes(curve: SpaceCurve, points: Array, taper: Taper, wanted: int | float) -> Modes:
     """A count of modes, or enough for a fraction of the variance.
 
     The eigenproblem is solved on weighted landmarks and extended to every point (Nyström's method).
     A few spare modes are carried along, and the best combinations on the real points are kept.
     """
-    curve = SpaceCurve(points, ranks)
     count = wanted if isinstance(wanted, int) else 1
     landmarks = 0
     while True:
         least = (32, 48, 192, 384)[curve.dimensions]
         landmarks = min(max(least, 12 * count, 2 * landmarks), max(_MOST_LANDMARKS, count))
         centres, population = curve.landmarks(landmarks, taper._length)
-        require_memory(32.0 * len(centres) ** 2, f"{count:,} localisation modes", 'use fewer, or modes="exact"')
+        require_memory(32.0 * len(centres) ** 2, f"{count:,} localisation modes", fewer_modes())
         # The tiny ramp parts equal eigenvalues, whose modes rounding alone would otherwise choose.
         root = np.sqrt(population) * (1 + 1e-9 * np.linspace(-1, 1, len(centres)))
         values, vectors = np.linalg.eigh(root[:, None] * _correlate(centres, centres, taper) * root)
@@ -63,15 +67,15 @@ def leading_modes(points: Array, taper: Taper, wanted: int | float, ranks: Ranks
             if count > _MOST_MODES:
                 raise ValueError(
                     f"{taper} is so short that {wanted:.0%} of its variance needs over {_MOST_MODES} modes; "
-                    'use modes="exact", which truncates nothing, or a longer taper'
+                    f"use {option('modes', 'exact')}, which truncates nothing, or a longer taper"
                 )
             break
 
     kept = min(count + max(3, count // 3), len(values))
-    require_memory(16.0 * kept * len(points), f"{count:,} localisation modes", 'use fewer, or modes="exact"')
+    require_memory(16.0 * kept * len(points), f"{count:,} localisation modes", fewer_modes())
     vectors = vectors[:, :kept] * np.sign(np.sin(np.arange(1.0, len(centres) + 1)) @ vectors[:, :kept] + 1e-300)
     rows = _correlate(points, centres, taper, (vectors * root[:, None] / np.sqrt(values[:kept])).T)
-    gram = ranks.sum(rows @ rows.T)
+    gram = curve.total(rows @ rows.T)
     rotation = np.linalg.eigh(gram + np.diag(gram.diagonal() * np.linspace(1e-6, 0, kept)))[1]
     rotation = rotation[:, ::-1] * np.sign(np.cos(np.arange(kept)) @ rotation[:, ::-1] + 1e-300)
     shares = np.einsum("ij,ij->j", rotation, gram @ rotation) / values.sum()

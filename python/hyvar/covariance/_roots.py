@@ -1,14 +1,14 @@
 """Square roots V of covariances, B = V Vᵀ, acting on rows. Defaults need only `expand` and `contract`."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from hyvar import kernels
 from hyvar._checks import Array, Indices
-from hyvar._parallel import Ranks
-from hyvar.observations._maps import LinearMap
+from hyvar.observations import LinearMap
 
 EPSILON = float(np.finfo(np.float64).eps)
 
@@ -28,6 +28,8 @@ class Root:
 
     resolution = EPSILON
     """The relative rounding error of V's entries."""
+    is_whole = True
+    """False if other processes hold more of its rows."""
 
     def __init__(self, nodes: int, size: int, work: float) -> None:
         self.nodes, self.size, self.work = nodes, size, work
@@ -89,6 +91,14 @@ class Root:
         for span in batches(self.size, self.nodes):
             result[:, span] = self.expand(unit_rows(span, self.size)).T
         return result
+
+    def total(self, values: Any) -> Any:
+        """A sum over these rows of V, completed with those that are held elsewhere."""
+        return values
+
+    def stacked(self, rows: Array) -> Array:
+        """Rows that belong to these rows of V, with those that are held elsewhere."""
+        return rows
 
     def through(self, operator: LinearMap) -> "Root":
         """H V."""
@@ -214,38 +224,3 @@ class JoinedRoot(Root):
         return np.hstack(
             [scale * root.contract(np.ascontiguousarray(values[:, slot])) for scale, root, slot in self._parts]
         )
-
-
-class PartitionedRoot(Root):
-    """One rank's rows of a root whose control variables all ranks share. Sums over rows are global."""
-
-    def __init__(self, root: Root, ranks: Ranks) -> None:
-        work, self._gram_work, self.resolution = ranks.max([root.work, root.gram_work(), root.resolution])
-        super().__init__(root.nodes, root.size, work)
-        self._root, self._ranks = root, ranks
-
-    def expand(self, control: Array) -> Array:
-        return self._root.expand(control)
-
-    def contract(self, values: Array) -> Array:
-        return self._ranks.sum(self._root.contract(values))
-
-    def pull(self, values: Array, predicted: Array, precision: Array) -> tuple[Array, Array]:
-        total = self._ranks.sum(np.column_stack(self._root.pull(values, predicted, precision)))
-        return total[:, :-1], total[:, -1]
-
-    def misfit(self, control: Array, innovation: Array, precision: Array, huber: float = np.inf) -> tuple[float, Array]:
-        total = self._ranks.sum(np.hstack(self._root.misfit(control, innovation, precision, huber)))
-        return float(total[0]), total[1:]
-
-    def normal(self, control: Array, precision: Array) -> Array:
-        return self._ranks.sum(self._root.normal(control, precision))
-
-    def gram(self, precision: Array) -> Array:
-        return self._ranks.sum(self._root.gram(precision))
-
-    def gram_work(self) -> float:
-        return float(self._gram_work)
-
-    def rows(self, nodes: Indices) -> Array:
-        return self._root.rows(nodes)

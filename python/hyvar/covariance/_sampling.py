@@ -6,7 +6,7 @@ import numpy as np
 
 from hyvar import kernels
 from hyvar._checks import Array, Indices, as_array, one_of, whole
-from hyvar._labelled import STEP_NAMES, Form, flatten
+from hyvar._labelled import Form, flatten, is_lazy
 from hyvar._memory import require_memory
 from hyvar._parallel import Ranks
 from hyvar.covariance._estimated import masked_nodes
@@ -55,8 +55,8 @@ def sample_ensemble(
     """
     ranks = Ranks(comm)
     with ranks.together():
-        lazy = hasattr(history, "shape") and not hasattr(history, "__array__") and len(history.shape) == 2
-        rows, form = (history, Form()) if lazy else flatten(history, "history", lead_names=STEP_NAMES)
+        lazy = is_lazy(history)
+        rows, form = (history, Form()) if lazy else flatten(history, "history")
         if form.single:
             raise ValueError(f"history must have shape (steps, n), not {rows.shape[1:]}")
         steps, nodes = rows.shape
@@ -83,7 +83,7 @@ def sample_ensemble(
             members = kernels.sample(rows, bounds, weights, *noise)
             # Whatever is not finite in the history shows in the members, which are much quicker to scan.
             if not np.isfinite(kernels.row_sums(members)).all():
-                masked_nodes(rows, "history", "step", ranks)
+                masked_nodes(rows, "history", "step", ranks.many)
     return form.without_lead().series("member", size).restore(members)
 
 

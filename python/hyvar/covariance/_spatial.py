@@ -54,6 +54,10 @@ class SpaceCurve:
     def dimensions(self) -> int:
         return len(self._varying)
 
+    def total(self, values: Array) -> Array:
+        """A sum over these points, completed with the other ranks'."""
+        return self._ranks.sum(values)
+
     def landmarks(self, count: int, length: float) -> tuple[Array, Array]:
         """The centres and populations of up to `count` cells.
 

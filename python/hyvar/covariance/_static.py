@@ -16,8 +16,8 @@ from hyvar.covariance._forms import KernelForm, four_rows
 from hyvar.covariance._localisation import split_points
 from hyvar.covariance._roots import MatrixRoot, Root
 from hyvar.covariance._tapers import as_taper
-from hyvar.observations._errors import symmetric_matrix
-from hyvar.observations._maps import LinearMap
+from hyvar.geometry import order_of_points
+from hyvar.observations import LinearMap, symmetric_matrix
 
 
 def unmasked_sigma(sigma: Any) -> Array:
@@ -200,7 +200,7 @@ class DistanceCovariance(Facade, kind="distance"):
         for taper in tapers:
             if not taper._definite:
                 raise ValueError(f"{taper} is not positive semi-definite; use hv.SOAR or hv.GaspariCohn")
-        self._sigma, self._order = node_sigma(sigma, len(self.points)), self.points._order or order_of(sigma)
+        self._sigma, self._order = node_sigma(sigma, len(self.points)), order_of_points(self.points) or order_of(sigma)
         check_order(self._order, order_of(sigma), "the points and sigma")
         super().__init__(KernelForm(four_rows(self.points), self._sigma[None], tapers, np.float64))
 
@@ -246,3 +246,16 @@ def as_covariance(value: Any, purpose: str = "") -> Covariance:
         f"expected a covariance{purpose}, such as hv.EnsembleCovariance(members) or "
         f"hv.DiagonalCovariance(sigma, size=n), or an n × n matrix, not {type(value).__name__}{shape}"
     )
+
+
+def full_root(covariance: Covariance) -> Root:
+    """The covariance's own root, or else one of its whole matrix."""
+    return covariance._root or DenseCovariance(covariance @ np.eye(covariance.shape[0]))._root
+
+
+def checked_model_error(model_error: Any, size: int) -> Covariance | None:
+    """Q, if there is one."""
+    errors = None if model_error is None else as_covariance(model_error, " as model_error")
+    if errors is not None and errors.shape[0] != size:
+        raise ValueError(f"model_error has {errors.shape[0]} nodes, but the state has {size}")
+    return errors

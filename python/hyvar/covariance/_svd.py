@@ -56,7 +56,7 @@ class TruncatedSVD(Estimated, kind="truncated-svd"):
         with ranks.together():
             rows, form = read_states(history, "history")
             wanted = count_or_fraction(rank, "rank")
-            self._masked, self._layout = masked_nodes(rows, "history", "step", ranks), form.layout
+            self._masked, self._layout = masked_nodes(rows, "history", "step", ranks.many), form.layout
             self._storage, self._shared = storage_type(dtype, rows), ranks.many
             ranks.same((len(rows), wanted), "the number of steps and the rank")
             Facade.__init__(self, FactorForm.build(self._vectors(rows, wanted, ranks), None, self._storage))

@@ -207,6 +207,10 @@ class _Custom(Taper):
         return values
 
 
+TAPERS = {"gaspari-cohn": GaspariCohn, "cosine": CosineTaper}
+"""The horizontal tapers that an option may name."""
+
+
 def as_taper(function: Any, name: str) -> Taper:
     """A taper from one of ours, from any function of an array of distances, or from None."""
     if function is None:

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,85 +10,10 @@ from numpy.typing import ArrayLike
 
 from hyvar._checks import Array, positive
 from hyvar._labelled import flatten
-from hyvar.covariance import Covariance
-from hyvar.covariance._static import as_covariance
-from hyvar.diagnostics._remarks import remarks
-from hyvar.observations import Observations
-from hyvar.tuning._leave_out import leave_out_series
-from hyvar.tuning._network import at_sensors, sparse_rows
-from hyvar.tuning._sampling import SCORED_READINGS
-
-
-@dataclass(frozen=True)
-class Site:
-    """One sensor's departures, y - Hx, before and after the analysis. None where it has no readings.
-
-    `spread` is the background error's standard deviation there, and `sigma` the observation error's.
-    """
-
-    name: str
-    readings: int
-    before_mean: float | None
-    before_rms: float | None
-    after_mean: float | None
-    after_rms: float | None
-    spread: float | None
-    sigma: float | None
-
-
-@dataclass(frozen=True)
-class Diagnostics:
-    """The result of `diagnose`. ``print`` it for a summary.
-
-    Attributes
-    ----------
-    chi_squared : float
-        dᵀ(HBHᵀ + R)⁻¹d over the number of readings; near 1 if the stated errors are right.
-    desroziers_sigma : float or None
-        The root of the mean product of the departures before and after, which estimates sigma
-        (Desroziers et al., "Diagnosis of observation, background and analysis-error statistics in
-        observation space"). None if that mean is not positive.
-    degrees_of_freedom : float
-        The trace of HK, averaged over the steps with readings: how many independent facts a step adds.
-    background_spread, sigma : float
-        The standard deviations of background and observation error, as root mean squares over the
-        readings. The spread is None without a covariance.
-    before_rms, after_rms : float
-        Of the departures.
-    readings, steps : int
-        How many readings there are, and how many steps have any.
-    sites : tuple of Site
-    remarks : tuple of str
-        A sentence for each thing that looks wrong.
-    """
-
-    chi_squared: float
-    desroziers_sigma: float | None
-    degrees_of_freedom: float
-    background_spread: float | None
-    sigma: float
-    before_rms: float
-    after_rms: float
-    readings: int
-    steps: int
-    sites: tuple[Site, ...] = field(repr=False)
-    remarks: tuple[str, ...] = ()
-
-    def __str__(self) -> str:
-        def text(value: float | None) -> str:
-            return "unknown" if value is None else f"{value:.3g}"
-
-        return "\n".join(
-            [
-                f"departures (RMS): {text(self.before_rms)} before, {text(self.after_rms)} after",
-                f"χ²/p: {text(self.chi_squared)}",
-                f"sigma: {text(self.sigma)} used, {text(self.desroziers_sigma)} by Desroziers's estimate",
-                f"background spread at the sensors: {text(self.background_spread)}",
-                f"degrees of freedom for signal: {text(self.degrees_of_freedom)} "
-                f"of {self.readings / self.steps:.1f} readings a step",
-                *self.remarks,
-            ]
-        )
+from hyvar.covariance import Covariance, as_covariance
+from hyvar.diagnostics._findings import Diagnostics, Site, remarks
+from hyvar.innovations import SCORED_READINGS, at_sensors, leave_out_series, sparse_rows
+from hyvar.observations import Observations, operator_of, rows_of
 
 
 def diagnose(
@@ -151,7 +75,7 @@ def diagnose(
     if covariance is not None:
         variance, system = _background_error(as_covariance(covariance), readings, positive(alpha, "alpha"))
         if system is not None:
-            fit = leave_out_series(system, readings.sigma, readings._rows, np.arange(len(system)))
+            fit = leave_out_series(system, readings.sigma, rows_of(readings), np.arange(len(system)))
             # The diagonal of HK is 1 - σ² diag(S⁻¹), and diag(S⁻¹) is one over the held-out variance.
             chi_squared, signal = fit.chi_squared, max(float(np.nansum(1 - noise / fit.variance)), 0.0)
 
@@ -182,7 +106,7 @@ def diagnose(
 
 def _background_error(covariance: Covariance, readings: Observations, alpha: float) -> tuple[Array, Array | None]:
     """The diagonal of H B Hᵀ, and the whole of it if it is small."""
-    linear = readings._map(covariance.shape[0])
+    linear = operator_of(readings, covariance.shape[0])
     count = linear.shape[0]
     matrix = sparse_rows(linear, np.arange(count))
     if count <= SCORED_READINGS:

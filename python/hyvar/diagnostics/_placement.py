@@ -9,11 +9,9 @@ from scipy import sparse
 
 from hyvar._checks import Array, Indices, finite_array, positive, whole
 from hyvar._memory import require_memory
-from hyvar.covariance._static import as_covariance
-from hyvar.observations import Observations
-from hyvar.observations._maps import Selection
-from hyvar.tuning._leave_out import precision
-from hyvar.tuning._network import at_sensors, sparse_rows
+from hyvar.covariance import as_covariance, mask_of
+from hyvar.innovations import at_sensors, precision, sparse_rows
+from hyvar.observations import Observations, Selection, operator_of, rows_of
 
 # Above so many nodes, both the candidates and the nodes at which variance is summed are samples.
 _NODES = 2000
@@ -83,7 +81,7 @@ def place_sensors(
     options = _sample(allowed * np.sqrt(variance), max(_NODES, 2 * count), rng)[0]
     targets, chance = _sample(weight * variance, _NODES, rng)
     nodes = np.union1d(options, targets)
-    existing, errors = _existing(observations, size, covariance._masked)
+    existing, errors = _existing(observations, size, mask_of(covariance))
     known = existing.shape[0]
     require_memory(48.0 * (known + len(nodes)) ** 2, f"placing sensors beside {known:,} others", "thin the network")
 
@@ -135,10 +133,10 @@ def _existing(observations: Observations | None, size: int, masked: Any) -> tupl
         return sparse.csr_matrix((0, size)), np.zeros((0, 0))
     if not isinstance(observations, Observations) or observations.sigma is None:
         raise ValueError("observations must be hv.Observations with a sigma")
-    seen = ~np.isnan(observations._rows)
+    seen = ~np.isnan(rows_of(observations))
     rows = np.flatnonzero(seen.any(axis=0))
     require_memory(48.0 * len(rows) ** 2, f"placing sensors beside {len(rows):,} others", "thin the network")
-    matrix = sparse_rows(observations._map(size), rows)
+    matrix = sparse_rows(operator_of(observations, size), rows)
     if masked is not None:
         rows = rows[abs(matrix[rows]) @ masked.astype(float) == 0]
     if observations.error_covariance is not None:

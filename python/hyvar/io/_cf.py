@@ -1,217 +1,176 @@
-"""What a NetCDF variable's dimensions and coordinates mean, by the CF conventions and by common usage."""
+"""What NetCDF files and xarray objects share: variables on a grid or at stations, read by one set of rules."""
 
-import re
-from collections.abc import Callable
-from dataclasses import dataclass
+import itertools
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
-from hyvar._checks import Array, finite_array
+from hyvar._checks import Array
+from hyvar._conventions import RANGES, Dataset, Variable
 from hyvar._extras import require
-from hyvar.io._geometry import Cloud, Geometry
-from hyvar.io._grids import Curvilinear, Layered, Rectilinear
+from hyvar.geometry import Axes, axes_of
+from hyvar.io._reader import BLOCK_BYTES, Reader, Request, choose_fields, finite
+from hyvar.io._steps import WHOLE, Portion, Step
 
-# NetCDF's default fill is 9.97e36, and is found in files that declare another or none.
-_UNLABELLED_FILL = 9.9e36
-_NAMES = {
-    "time": r"t|time\w*|\w+_time|tstep|step|date|month|year|day|record",
-    "member": r"members?|number|reali[sz]ations?|ens|ensemble\w*|\w+_members?|members?_\w+|mem",
-    "latitude": r"(nav_|x|[tu])?lat(itude)?s?(_\w+)?",
-    "longitude": r"(nav_|x|[tu])?lon(g|gitude)?s?(_\w+)?",
-    "x": r"n?x[a-z]?|x_\w+|i|cols?|easting|west_east\w*|projection_x_coordinate",
-    "y": r"n?y[a-z]?|y_\w+|j|rows?|northing|south_north\w*|projection_y_coordinate",
-    "z": r"n?z[a-z]?|z_\w+|k|\w*lev\w*|lay\w*|depth\w*|height\w*|alt\w*|pres\w*|isobaric\w*|bottom_top\w*",
-}
-_BARE_COORDINATES = ("lat", "lon", "latitude", "longitude", "x", "y")
-_UNITS = {"latitude": r"degrees?_?n(orth)?", "longitude": r"degrees?_?e(ast)?", "time": r"\w+ since .*"}
+_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 
 
-def text(variable: Any, attribute: str) -> str:
-    """An attribute as text; empty if it or the variable is absent."""
-    return str(variable.getncattr(attribute)) if variable is not None and attribute in variable.ncattrs() else ""
+def _dates(dates: Any) -> Any:
+    if dates.dtype.kind == "M":
+        return dates.astype("datetime64[us]")
+    if all(date.calendar in _REAL_CALENDARS and 1582 < date.year < 9999 for date in dates):
+        return np.array([date.isoformat() for date in dates], "datetime64[us]")
+    return np.array(list(dates), object)
 
 
-def numbers(values: Any) -> Array:
-    """Decoded values as float64, with every kind of fill as NaN."""
-    array = np.ma.filled(np.ma.asarray(values).astype(np.float64), np.nan)
-    return np.where((np.abs(array) >= _UNLABELLED_FILL) & (np.abs(array) < 1e37), np.nan, array)
-
-
-def _is_numeric(variable: Any) -> bool:
-    return getattr(variable.datatype, "kind", "") in ("f", "i", "u")
-
-
-def _marked(variable: Any, role: str) -> bool:
-    """Whether a variable's attributes say that it has the role."""
-    standard = text(variable, "standard_name")
-    return bool(
-        re.fullmatch(_UNITS.get(role, "(?!)"), text(variable, "units").strip().lower())
-        or standard == {"member": "realization"}.get(role, role)
-        or text(variable, "axis").lower() == {"time": "t", "member": "e"}.get(role, role)
-        or (role == "z" and text(variable, "positive"))
-    )
-
-
-def _named(name: str, role: str) -> bool:
-    return bool(re.fullmatch(_NAMES[role], name.lower()))
-
-
-def data_variables(dataset: Any) -> list[str]:
-    """The numeric variables that are not coordinates, bounds or connectivity."""
-    support = set(dataset.dimensions)
-    for name, variable in dataset.variables.items():
-        for key in variable.ncattrs():
-            if key in ("bounds", "climatology") or key.endswith(("coordinates", "_connectivity")):
-                support.update(text(variable, key).split())
-        if any(_marked(variable, role) for role in _UNITS) or name.lower() in _BARE_COORDINATES:
-            support.add(name)
-    return [n for n, v in dataset.variables.items() if n not in support and v.ndim and _is_numeric(v)]
-
-
-@dataclass(frozen=True, eq=False)
-class Axes:
-    """The roles of one variable's dimensions. `space` is slowest first; any other has length one."""
-
-    time: str | None
-    member: str | None
-    space: tuple[str, ...]
-    geometry: Geometry
-
-
-def _dimension(dataset: Any, dimensions: list[str], role: str) -> str | None:
-    marked = (d for d in dimensions if _marked(dataset.variables.get(d), role))
-    found = [*marked, *(d for d in dimensions if _named(d, role))]
-    return max(found, key=lambda d: len(dataset.dimensions[d]) > 1, default=None)
-
-
-def _coordinate(dataset: Any, variable: Any, role: str, allowed: Callable[[Any], bool]) -> Any:
-    """The variable that gives one coordinate of another: marked as such, or failing that so named."""
-    listed = [*text(variable, "coordinates").split(), *variable.dimensions]
-    candidates = [v for v in dataset.variables.values() if _is_numeric(v) and allowed(v) and v is not variable]
-    candidates.sort(key=lambda v: (v.name not in listed, text(v, "standard_name") != role))
-    unmarked = (v for v in candidates if _named(v.name, role) and "grid_" not in text(v, "standard_name"))
-    return next((v for v in candidates if _marked(v, role)), next(unmarked, None))
-
-
-def _ticks(dataset: Any, dimension: str) -> Array:
-    variable = dataset.variables.get(dimension)
-    if variable is not None and variable.dimensions == (dimension,) and _is_numeric(variable):
-        return numbers(variable[:])
-    return np.arange(len(dataset.dimensions[dimension]), dtype=float)
-
-
-def _unrotate(mapping: Any, north: Array, east: Array) -> tuple[Array, Array]:
-    """True latitude and longitude on a grid whose pole has been moved."""
-    pole, shift = (
-        np.radians(float(mapping.grid_north_pole_latitude)),
-        float(mapping.grid_north_pole_longitude),
-    )
-    north, east = np.radians(north), np.radians(east - float(text(mapping, "north_pole_grid_longitude") or 0))
-    x, y, z = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
-    x, z = np.sin(pole) * x - np.cos(pole) * z, np.cos(pole) * x + np.sin(pole) * z
-    return np.degrees(np.arcsin(np.clip(z, -1, 1))), (np.degrees(np.arctan2(y, x)) + shift) % 360 - 180
-
-
-def _surface(dataset: Any, variable: Any, free: list[str], time: str | None) -> tuple[list[str], Any]:
-    """The horizontal dimensions and their layout, where coordinate variables give them."""
-
-    def spatial(candidate: Any) -> bool:
-        return 1 <= len(set(candidate.dimensions) - {time}) <= 2 and set(candidate.dimensions) <= {
-            *free,
-            time,
-        }
-
-    def at_first_step(found: Any) -> tuple[list[str], Array]:
-        index = tuple(0 if d == time else slice(None) for d in found.dimensions)
-        return [d for d in found.dimensions if d != time], numbers(found[index])
-
-    for roles in (("latitude", "longitude"), ("x", "y")):
-        found = [_coordinate(dataset, variable, role, spatial) for role in roles]
-        geographic = roles[0] == "latitude"
-        if found[0] is None or found[1] is None:
-            continue
-        (rows, first), (columns, second) = map(at_first_step, found)
-        if geographic:
-            first = np.where(np.abs(first) > 90.001, np.nan, first)
-        if np.isnan(first).all() or np.isnan(second).all():
-            continue
-        if len(rows) == 2 and set(rows) == set(columns):
-            return rows, Curvilinear(first, second if rows == columns else second.T, geographic)
-        if rows == columns:
-            height = _coordinate(dataset, variable, "z", spatial)
-            upright = [] if geographic or height is None or height.dimensions != (*rows,) else [numbers(height[:])]
-            positions = finite_array(np.column_stack([first, second, *upright]), "the table of coordinates")
-            return rows, Cloud(positions, geographic)
-        if len(rows) == len(columns) == 1:
-            if geographic:
-                return rows + columns, Rectilinear([first, second], (0, 1), geographic=True)
-            mapping = dataset.variables.get(text(variable, "grid_mapping"))
-            if text(mapping, "grid_mapping_name") == "rotated_latitude_longitude":
-                return columns + rows, Curvilinear(
-                    *_unrotate(mapping, *np.meshgrid(second, first, indexing="ij")), True
-                )
-            return columns + rows, Rectilinear([second, first], (1, 0))
-    return [], None
-
-
-def axes_of(dataset: Any, variable: Any) -> Axes:
-    """Work out a variable's layout."""
-    free = list(variable.dimensions)
-    time = _dimension(dataset, free, "time")
-    if time is None:
-        dated = _coordinate(dataset, variable, "time", lambda v: v.ndim == 1 and v.dimensions[0] in free)
-        time = None if dated is None else dated.dimensions[0]
-    member = _dimension(dataset, [d for d in free if d != time], "member")
-    if time is None and free[0] != member and dataset.dimensions[free[0]].isunlimited():
-        # The record dimension is usually time, unless something says that it is space.
-        spatial = any(_dimension(dataset, free[:1], role) for role in _NAMES)
-        if not spatial and _coordinate(dataset, variable, "latitude", lambda v: free[0] in v.dimensions) is None:
-            time = free[0]
-    free = [d for d in free if d not in (time, member)]
-    flat, geometry = _surface(dataset, variable, free, time)
-    rest = [d for d in free if d not in flat and len(dataset.dimensions[d]) > 1]
-    if len(rest) > (1 if flat else 3):
-        raise ValueError(
-            f"cannot tell what the dimensions {', '.join(rest)} of {variable.name} are; "
-            'give the time coordinate axis="T" and the member coordinate standard_name="realization"'
-        )
-    if not flat:
-        named = {_dimension(dataset, rest, role): rank for rank, role in enumerate("zyx")}
-        rest = sorted(rest, key=named.__getitem__) if set(rest) <= set(named) else rest
-        ticks = [_ticks(dataset, d) for d in rest] or [np.zeros(1)]
-        geometry = Rectilinear(ticks, range(len(ticks))[::-1])
-    elif rest:
-        pressure = text(dataset.variables.get(rest[0]), "units").lower() in (
-            "pa",
-            "hpa",
-            "mb",
-            "mbar",
-            "millibars",
-        )
-        geometry = Layered(geometry, _ticks(dataset, rest[0]), pressure)
-    return Axes(time, member, (*rest, *flat), geometry)
-
-
-def times_of(dataset: Any, variable: Any, time: str | None) -> Any:
+def _times(dataset: Dataset, variable: Variable, time: str | None) -> Any:
     """The times of a variable's steps: dates where the file says enough, else numbers, else None."""
-    dimensions = () if time is None else (time,)
-    clock = _coordinate(dataset, variable, "time", lambda v: v.dimensions == dimensions and "since" in text(v, "units"))
+    dims = () if time is None else (time,)
+    clock = dataset.coordinate(
+        variable, "time", lambda v: v.dims == dims and ("since" in v.text("units") or v.holds_dates)
+    )
     if clock is None:
         stamps = dataset.variables.get("Times")
-        if stamps is not None and stamps.dimensions[:1] == dimensions and stamps.dtype == "S1":
-            rows = np.ma.filled(stamps[:], b"")
+        if stamps is not None and stamps.dims[:1] == dims and stamps.kind == "S":
+            rows = np.ma.filled(np.ma.asarray(stamps.data[:]), b"")
             return np.array([row.tobytes().decode().replace("_", "T") for row in rows], "datetime64[us]")
-        return _ticks(dataset, time) if time is not None and time in dataset.variables else None
-    values = numbers(clock[...]).ravel()
-    if np.isnan(values).any():
+        if time in dataset.variables and dataset.variables[time].kind == "m":
+            return np.asarray(dataset.variables[time].data) / np.timedelta64(1, "s")
+        return dataset.ticks(time) if time is not None and time in dataset.variables else None
+    values = np.ravel(np.asarray(clock.data) if clock.holds_dates else clock.numbers())
+    if np.any(values != values):
         raise ValueError(f"{clock.name} has missing values; is the file still being written?")
-    calendar = text(clock, "calendar").lower() or "standard"
+    if clock.holds_dates:
+        return _dates(values)
     try:
-        dates = require("cftime", "io").num2date(values, text(clock, "units"), calendar)
+        dates = require("cftime", "io").num2date(
+            values, clock.text("units"), clock.text("calendar").lower() or "standard"
+        )
     except (ValueError, OverflowError):
         # Months and years have no fixed length, so they stay as numbers.
         return values
-    if calendar in ("standard", "gregorian", "proleptic_gregorian") and all(1582 < d.year < 9999 for d in dates):
-        return np.array([date.isoformat() for date in dates], "datetime64[us]")
-    return np.array(list(dates), object)
+    return _dates(dates)
+
+
+class DatasetReader(Reader):
+    """The steps of one or several datasets, in order of time."""
+
+    has_fill_values = True
+
+    @abstractmethod
+    def _open(self, source: Any) -> AbstractContextManager[Dataset]: ...
+
+    @abstractmethod
+    def _as_xarray(self, source: Any) -> AbstractContextManager[Any]: ...
+
+    def _survey_all(self, sources: Sequence[Any], request: Request) -> None:
+        self.axes: list[Axes] = []
+        surveys, names = [], request.fields
+        for source in sources:
+            with self._open(source) as dataset:
+                names = choose_fields(names, dataset.field_names(), source)
+                try:
+                    surveys.append((source, *self._survey(dataset, names)))
+                except ValueError as error:
+                    raise ValueError(f"{source}: {error}") from None
+        clocks = [times for _, _, times in surveys]
+        kinds = {None if t is None else (t.dtype.kind, getattr(t[0], "calendar", "")) for t in clocks}
+        if len(kinds) > 1:
+            raise ValueError(f"the files from {sources[0]} to {sources[-1]} do not share one calendar")
+        if None not in kinds:
+            surveys.sort(key=lambda survey: survey[2][0])
+            self.times = np.concatenate([times for _, _, times in surveys])
+            calendar = getattr(self.times[0], "calendar", "")
+            self.clock = f"{calendar} calendar" if calendar else "from the time coordinate"
+        else:
+            self.times = np.arange(sum(count for _, count, _ in surveys), dtype=float)
+        self.sources, self._counts, _ = zip(*surveys, strict=True)
+        self.name = str(self.sources[0])
+        #: Each step's source, and its row there.
+        self.where = [(number, row) for number, count in enumerate(self._counts) for row in range(count)]
+
+    def _survey(self, dataset: Dataset, names: Sequence[str]) -> tuple[int, Any]:
+        variables = [dataset.variables[name] for name in names]
+        axes = [axes_of(dataset, variable) for variable in variables]
+        time, member = axes[0].time, axes[0].member
+        members = dataset.sizes[member] if member else 1
+        if len({(a.time, a.member, a.nodes.geographic) for a in axes}) > 1:
+            raise ValueError(f"{', '.join(names)} do not share their times, members and kind of coordinates")
+        if not self.axes:
+            self.axes, self.layout = axes, [a.nodes for a in axes]
+            self.members = members if members > 1 else None
+            found = zip(variables, axes, strict=True)
+            self._set_fields(((v.name, v.text("units"), 1, a.nodes.size, a.nodes.shape) for v, a in found), False)
+        elif members != (self.members or 1) or not all(
+            (old.space, old.time) == (new.space, new.time) and old.nodes.same_nodes(new.nodes)
+            for old, new in zip(self.axes, axes, strict=True)
+        ):
+            raise ValueError("its grid or its members differ from the first file's")
+        for field, variable in zip(self.fields, variables, strict=True):
+            if (units := variable.text("units")) != field.units:
+                raise ValueError(f"{field.name} is in {units!r}, but in {field.units!r} in the first file")
+        count = dataset.sizes[time] if time else 1
+        if not count:
+            raise ValueError(f"{names[0]} has no steps")
+        return count, _times(dataset, variables[0], time)
+
+    def _slab(self, first: int, count: int, portion: Portion) -> Array:
+        """(steps, members, n) for consecutive steps of one source, at a portion of each field's nodes."""
+        (number, row), parts = self.where[first], []
+        with self._open(self.sources[number]) as dataset:
+            for field, axes in zip(self.fields, self.axes, strict=True):
+                variable, span = dataset.variables[field.name], portion.span(field.nodes)
+                # A run of nodes lies within a run of planes across the slowest axis.
+                slowest = next((d for d in axes.space if dataset.sizes[d] > 1), "")
+                plane = field.nodes // dataset.sizes[slowest] if slowest else 1
+                low = span.start // plane
+                index = {axes.time: slice(row, row + count), slowest: slice(low, max(-(-span.stop // plane), low + 1))}
+                values = variable.numbers(tuple(index.get(d, slice(None)) for d in variable.dims))
+                order = [d for d in (axes.time, axes.member, *axes.space) if d]
+                values = np.moveaxis(values, [variable.dims.index(d) for d in order], range(len(order)))
+                values = values.reshape(count, self.members or 1, -1)
+                values = values[..., span.start - low * plane : span.stop - low * plane]
+                if axes.nodes.placed is not None and not axes.nodes.placed.all():
+                    values = np.where(axes.nodes.placed[span], values, np.nan)
+                parts.append(values)
+        return np.concatenate(parts, axis=2)
+
+    def steps(self, indices: Sequence[int], portion: Portion = WHOLE) -> Iterator[Step]:
+        most = max(BLOCK_BYTES // (8 * self.size * (self.members or 1)), 1)
+        # Consecutive steps are read together, since a compressed chunk may span many.
+        runs = itertools.groupby(enumerate(indices), lambda at: (self.where[at[1]][0], at[1] - at[0], at[0] // most))
+        for _, run in runs:
+            steps = [index for _, index in run]
+            states = finite(self._slab(steps[0], len(steps), portion).mean(axis=1), self.file_of(steps[0]))
+            yield from (Step(index, state, state) for index, state in zip(steps, states, strict=True))
+
+    def ensemble(self, step: int, portion: Portion = WHOLE) -> Array:
+        return finite(self._slab(step, 1, portion)[0], self.file_of(step)) if self.members else super().ensemble(step)
+
+    def file_of(self, index: int) -> Any:
+        return self.sources[self.where[index][0]]
+
+    def labelled(self, rows: Array) -> Any:
+        xarray, parts = require("xarray", "io"), []
+        time, member = self.axes[0].time, self.axes[0].member
+        for source, block in zip(self.sources, np.split(rows, np.cumsum(self._counts)), strict=False):
+            with self._as_xarray(source) as data:
+                part = data[[field.name for field in self.fields]].isel({member: 0} if self.members else {}, drop=True)
+                values = {}
+                for field, axes in zip(self.fields, self.axes, strict=True):
+                    like, dims = part[field.name], [d for d in (time, *axes.space) if d]
+                    own = xarray.Variable(dims, block[:, field.entries].reshape([like.sizes[d] for d in dims]))
+                    values[field.name] = own.set_dims(like.dims).transpose(*like.dims).values
+                part = part.copy(data=values).compute()
+                for variable in part.data_vars.values():
+                    # The model's packing and range would wrap, round or mask values that lie outside them.
+                    variable.encoding, variable.attrs = {}, {k: v for k, v in variable.attrs.items() if k not in RANGES}
+                parts.append(part)
+        joined = {"data_vars": "all", "coords": "different", "compat": "equals", "join": "override"}
+        return parts[0] if len(parts) == 1 else xarray.concat(parts, time or "time", **joined)
+
+    def restore(self, rows: Array) -> Any:
+        return self.labelled(rows) if len(self.fields) > 1 else self.labelled(rows)[self.fields[0].name]

@@ -1,7 +1,6 @@
 """Series in NetCDF files, one or many."""
 
 import contextlib
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -9,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from hyvar._checks import Array
+from hyvar._conventions import Dataset
 from hyvar._extras import require
-from hyvar._parallel import SERIAL, Ranks
-from hyvar.io._cf import Axes, axes_of, data_variables, numbers, text, times_of
+from hyvar.io._cf import DatasetReader
 from hyvar.io._netcdf_writer import NetcdfWriter
-from hyvar.io._series import BLOCK_BYTES, Series, Step, choose_fields
+from hyvar.io._reader import Request, refuse_points
+from hyvar.io._steps import WHOLE, Portion
 from hyvar.io._vtu import damaged
 from hyvar.io._writer import Writer
 
@@ -59,112 +58,44 @@ def open_dataset(path: Path) -> Iterator[Any]:
             raise damaged(path, error) from None
 
 
-def field_names(files: Sequence[Path]) -> list[str]:
-    """The fields of a series' first file."""
-    with open_dataset(files[0]) as dataset:
-        return data_variables(dataset)
+class NetcdfReader(DatasetReader):
+    suffixes, format = (".nc", ".nc4", ".cdf", ".netcdf"), "NetCDF"
 
+    def __init__(self, files: Sequence[Path], request: Request) -> None:
+        refuse_points(request, files[0])
+        self._whole: set[Path] = set()
+        self._survey_all(files, request)
+        self.files = self.sources
 
-class NetcdfSeries(Series):
-    """Variables on a grid or at stations, with the steps of all the files in order of time."""
+    @classmethod
+    def recognises(cls, path: Path) -> bool:
+        if super().recognises(path) or not path.is_file():
+            return super().recognises(path)
+        # WRF and CMAQ write NetCDF without a suffix.
+        with path.open("rb") as file:
+            return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
-    _has_fill_values = True
+    @staticmethod
+    def field_names(source: Sequence[Path]) -> list[str]:
+        with open_dataset(source[0]) as file:
+            return Dataset.of_netcdf(file).field_names()
 
-    def __init__(self, files: Sequence[Path], fields: Sequence[str] | None, magnitude: bool) -> None:
-        self._format = "NetCDF"
-        self._axes: list[Axes] = []
-        surveys = []
-        for path in files:
-            with open_dataset(path) as dataset:
-                # The classic library reads zeros past the end of a short file, and says nothing.
-                if dataset.data_model.startswith("NETCDF3") and path.stat().st_size < _classic_size(dataset):
-                    raise damaged(path, "it is shorter than its header says")
-                fields = choose_fields(fields, data_variables(dataset), path)
-                try:
-                    surveys.append((path, *self._survey(dataset, fields, magnitude)))
-                except ValueError as error:
-                    raise ValueError(f"{path}: {error}") from None
-        clocks = [times for _, _, times in surveys]
-        kinds = {None if t is None else (t.dtype.kind, getattr(t[0], "calendar", "")) for t in clocks}
-        if len(kinds) > 1:
-            raise ValueError(f"the files from {files[0]} to {files[-1]} do not share one calendar")
-        if None not in kinds:
-            surveys.sort(key=lambda survey: survey[2][0])
-            self.times = np.concatenate([times for _, _, times in surveys])
-            calendar = getattr(self.times[0], "calendar", "")
-            self._clock = f"{calendar} calendar" if calendar else "from the time coordinate"
-        else:
-            self.times = np.arange(sum(count for _, count, _ in surveys), dtype=float)
-        self.files = tuple(path for path, _, _ in surveys)
-        self._where = [(file, row) for file, (_, count, _) in enumerate(surveys) for row in range(count)]
+    @contextlib.contextmanager
+    def _open(self, source: Path) -> Iterator[Dataset]:
+        with open_dataset(source) as file:
+            # The classic library reads zeros past the end of a short file, and says nothing.
+            if (
+                source not in self._whole
+                and file.data_model.startswith("NETCDF3")
+                and source.stat().st_size < _classic_size(file)
+            ):
+                raise damaged(source, "it is shorter than its header says")
+            self._whole.add(source)
+            yield Dataset.of_netcdf(file)
 
-    def _survey(self, dataset: Any, names: Sequence[str], magnitude: bool) -> tuple[int, Any]:
-        variables = [dataset[name] for name in names]
-        axes = [axes_of(dataset, variable) for variable in variables]
-        time, member = axes[0].time, axes[0].member
-        members = len(dataset.dimensions[member]) if member else 1
-        if len({(a.time, a.member, a.geometry.geographic) for a in axes}) > 1:
-            raise ValueError(f"{', '.join(names)} do not share their times, members and kind of coordinates")
-        if not self._axes:
-            self._axes, self._layout = axes, [a.geometry for a in axes]
-            self.members = members if members > 1 else None
-            found = zip(variables, self._layout, strict=True)
-            self._set_fields(((v.name, text(v, "units"), 1, g.size, g.shape) for v, g in found), magnitude)
-        elif members != (self.members or 1) or not all(
-            (old.space, old.time) == (new.space, new.time) and old.geometry.same_nodes(new.geometry)
-            for old, new in zip(self._axes, axes, strict=True)
-        ):
-            raise ValueError("its grid or its members differ from the first file's")
-        for field, variable in zip(self.fields, variables, strict=True):
-            if (units := text(variable, "units")) != field.units:
-                raise ValueError(f"{field.name} is in {units!r}, but in {field.units!r} in the first file")
-        count = len(dataset.dimensions[time]) if time else 1
-        if not count:
-            raise ValueError(f"{names[0]} has no steps")
-        return count, times_of(dataset, variables[0], time)
+    def _as_xarray(self, source: Path) -> Any:
+        dated = self.times.dtype.kind in "MO"
+        return require("xarray", "io").open_dataset(source.resolve(), engine="netcdf4", decode_times=dated)
 
-    def _slab(self, dataset: Any, rows: slice, ranks: Ranks) -> Array:
-        """(steps, members, n) for consecutive rows of one file, at this rank's span of each field."""
-        parts = []
-        for field, axes in zip(self.fields, self._axes, strict=True):
-            variable, span, index = dataset[field.name], ranks.span(field.nodes), {axes.time: rows}
-            # A run of nodes lies within a run of planes across the slowest axis.
-            slowest = next((d for d in axes.space if len(dataset.dimensions[d]) > 1), "")
-            plane = field.nodes // len(dataset.dimensions[slowest]) if slowest else 1
-            first = span.start // plane
-            index[slowest] = slice(first, max(-(-span.stop // plane), first + 1))
-            values = numbers(variable[tuple(index.get(d, slice(None)) for d in variable.dimensions)])
-            order = [d for d in (axes.time, axes.member, *axes.space) if d]
-            values = np.moveaxis(values, [variable.dimensions.index(d) for d in order], range(len(order)))
-            values = values.reshape(rows.stop - rows.start, self.members or 1, -1)
-            values = values[..., span.start - first * plane : span.stop - first * plane]
-            placed = getattr(getattr(axes.geometry, "surface", axes.geometry), "placed", None)
-            if placed is not None and not placed.all():
-                values = np.where(np.resize(placed, field.nodes)[span], values, np.nan)
-            parts.append(values)
-        return np.concatenate(parts, axis=2)
-
-    def _steps(self, indices: Sequence[int], ranks: Ranks = SERIAL) -> Iterator[Step]:
-        most = max(BLOCK_BYTES // (8 * self.size * (self.members or 1)), 1)
-        # Consecutive steps are read together, since a compressed chunk may span many.
-        runs = itertools.groupby(enumerate(indices), lambda at: (self._where[at[1]][0], at[1] - at[0], at[0] // most))
-        for (file, _, _), run in runs:
-            steps = [index for _, index in run]
-            first = self._where[steps[0]][1]
-            with open_dataset(self.files[file]) as dataset:
-                states = self._slab(dataset, slice(first, first + len(steps)), ranks).mean(axis=1)
-            for index, state in zip(steps, self._finite(states, self.files[file]), strict=True):
-                yield Step(index, state, state)
-
-    def _members(self, step: int, ranks: Ranks = SERIAL) -> Array:
-        if not self.members:
-            return super()._members(step)
-        file, row = self._where[step]
-        with open_dataset(self.files[file]) as dataset:
-            return self._finite(self._slab(dataset, slice(row, row + 1), ranks)[0], self.files[file])
-
-    def _file_of(self, index: int) -> Path:
-        return self.files[self._where[index][0]]
-
-    def _writer(self, folder: Path, quantities: Sequence[str]) -> Writer:
+    def writer(self, folder: Path, quantities: Sequence[str], portion: Portion = WHOLE) -> Writer:
         return NetcdfWriter(self, folder, quantities)

@@ -1,20 +1,21 @@
-"""Series in .npy files: one file with a row for each step, or one file for each step."""
+"""Series in bare arrays: one array or .npy file with a row for each step, or one file for each step."""
 
 import contextlib
+import itertools
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from io import BytesIO
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from hyvar._atomic import atomic, temporary_name
-from hyvar._checks import Array, finite_array
-from hyvar._parallel import SERIAL, Ranks
-from hyvar.io._geometry import Cloud, Geometry
-from hyvar.io._grids import Rectilinear
-from hyvar.io._series import Field, Series, Step
+from hyvar._checks import Array, Indices, as_array, finite_array
+from hyvar.geometry import GivenPoints, Nodes, Points, Rectilinear, Scattered
+from hyvar.io._reader import UNNAMED, Reader, Request, finite
+from hyvar.io._steps import WHOLE, Field, Portion, Step
 from hyvar.io._vtu import damaged
 from hyvar.io._writer import Writer
 
@@ -27,114 +28,155 @@ def map_array(path: Path) -> Any:
         array = np.lib.format.open_memmap(path, mode="r")
     except (ValueError, EOFError, SyntaxError) as error:
         raise damaged(path, f"not a whole .npy array of numbers: {error}") from None
-    if array.dtype.kind not in "fiu" or not array.size or not array.ndim:
-        raise ValueError(f"{path} holds {array.dtype} of shape {array.shape}, not an array of real numbers")
+    return _real(array, path)
+
+
+def _real(array: Any, name: Path | str) -> Any:
+    if array.dtype.kind not in "fiu" or not math.prod(array.shape) or not array.shape:
+        raise ValueError(f"{name} holds {array.dtype} of shape {array.shape}, not an array of real numbers")
     return array
 
 
-class NpySeries(Series):
+def nodes_at(points: Any, count: int, reader: Reader, hint: str = "") -> Nodes:
+    """The nodes that ``points=`` places, for a reader that has none of its own."""
+    if isinstance(points, str | os.PathLike):
+        reader.files = (*reader.files, Path(points))
+        points = map_array(Path(points))
+    shape = (len(points),) if isinstance(points, Points) else (points := finite_array(points, "points")).shape
+    if shape not in [(count,), *((count, width) for width in (1, 2, 3))]:
+        raise ValueError(f"points have shape {shape}, but {reader.name} needs ({count}, 1..3){hint}")
+    return GivenPoints(points) if isinstance(points, Points) else Scattered(np.array(points).reshape(count, -1))
+
+
+class NpyReader(Reader):
     """A state of shape (n,), (n, components), or a grid of two or three axes with or without components."""
 
-    _format = "NumPy (.npy)"
+    suffixes, format, bare = (".npy",), "NumPy (.npy)", True
 
-    def __init__(self, files: Sequence[Path], fields: Sequence[str] | None, magnitude: bool, points: Any) -> None:
-        if fields is not None and len(fields) > 1:
-            raise ValueError(f"{files[0]} is one array, so it has one field, not {len(fields)}")
-        self.files = tuple(files)
-        first = map_array(files[0])
+    def __init__(self, files: Sequence[Path], request: Request) -> None:
+        self.files, self.name, first = tuple(files), str(files[0]), map_array(files[0])
         for path in files[1:]:
             if (other := map_array(path).shape) != first.shape:
                 raise ValueError(f"{path} has shape {other}, but {files[0]} has {first.shape}; each file is a step")
-        self._stacked = len(files) == 1 and first.ndim > 1
+        self._lay_out(first, len(files), request)
+
+    @staticmethod
+    def field_names(source: Any) -> list[str]:
+        return [UNNAMED]
+
+    def _lay_out(self, first: Any, count: int, request: Request) -> None:
+        names = request.fields or [UNNAMED]
+        if len(names) > 1:
+            raise ValueError(f"{self.name} is one array, so it has one field, not {len(names)}")
+        self._stacked = count == 1 and len(first.shape) > 1
         shape: tuple[int, ...] = first.shape[self._stacked :]
-        self._state_shape = shape
         self._dtype = np.dtype(np.float32 if first.dtype == np.float32 else np.float64)
-        self.times = np.arange(len(first) if self._stacked else len(files), dtype=float)
+        self.times = np.arange(first.shape[0] if self._stacked else count, dtype=float)
         vector = len(shape) > 1 and shape[-1] <= _MOST_COMPONENTS
-        self._grid, self._width = (shape[:-1], shape[-1]) if vector else (shape, 1)
-        if len(self._grid) > 3:
-            raise ValueError(f"a step of {files[0]} has shape {shape}; a grid has three axes at most")
-        nodes = math.prod(self._grid)
-        self._layout = [self._geometry(points, nodes)]
-        grid = self._grid if len(self._grid) > 1 else None
-        self._set_fields([(fields[0] if fields else "values", "", self._width, nodes, grid)], magnitude)
+        grid, self._width = (shape[:-1], shape[-1]) if vector else (shape, 1)
+        if len(grid) > 3:
+            raise ValueError(f"a step of {self.name} has shape {shape}; a grid has three axes at most")
+        nodes, axes = math.prod(grid), [np.arange(length, dtype=float) for length in grid]
+        if request.points is not None:
+            self.layout = [nodes_at(request.points, nodes, self, "; its first axis counts the steps" * self._stacked)]
+        else:
+            self.layout = [Rectilinear(axes, range(len(axes))[::-1]) if len(axes) > 1 else None]
+        self._set_fields([(names[0], "", self._width, nodes, grid if len(grid) > 1 else None)], request.magnitude)
+        #: That of the results.
+        self._shape = (len(self),) * (self._stacked or count > 1) + (grid if self.fields[0].magnitude else shape)
 
-    def _geometry(self, points: Any, nodes: int) -> Geometry | None:
-        if points is None:
-            axes = [np.arange(length, dtype=float) for length in self._grid]
-            return Rectilinear(axes, range(len(axes))[::-1]) if len(axes) > 1 else None
-        if isinstance(points, str | Path):
-            self.files = (*self.files, Path(points))
-            points = map_array(Path(points))
-        xyz = finite_array(points, "points")
-        if xyz.shape not in [(nodes,), *((nodes, width) for width in (1, 2, 3))]:
-            raise ValueError(f"points have shape {xyz.shape}, but {self.files[0]} needs ({nodes}, 1..3)")
-        return Cloud(np.array(xyz).reshape(nodes, -1))
+    def _stored(self, index: int) -> Any:
+        # Mapped afresh each time, or every page that was ever read would count as this process's memory.
+        return map_array(self.file_of(index))[index if self._stacked else ...]
 
-    def _steps(self, indices: Sequence[int], ranks: Ranks = SERIAL) -> Iterator[Step]:
+    def steps(self, indices: Sequence[int], portion: Portion = WHOLE) -> Iterator[Step]:
         for index in indices:
-            path = self._file_of(index)
-            # Mapped afresh each time, or every page that was ever read would count as this process's memory.
-            stored = map_array(path)[index if self._stacked else ...].reshape(-1, self._width)
-            values = np.array(stored[ranks.span(len(stored))], np.float64)
+            stored = self._stored(index).reshape(-1, self._width)
+            values = np.array(stored[portion.span(len(stored))], np.float64)
             del stored
             state = np.linalg.norm(values, axis=1) if self.fields[0].magnitude else values.T.ravel()
-            yield Step(index, self._finite(state, path), state)
+            yield Step(index, finite(state, self.file_of(index)), state)
 
-    def _file_of(self, index: int) -> Path:
+    def file_of(self, index: int) -> Path:
         return self.files[0 if self._stacked else index]
 
-    def _writer(self, folder: Path, quantities: Sequence[str]) -> Writer:
-        shape = self._grid if self.fields[0].magnitude else self._state_shape
-        steps = (len(self),) if self._stacked or len(self) > 1 else ()
-        return _NpyWriter(folder, quantities, (*steps, *shape), self._dtype, self.fields[0])
+    def writer(self, folder: Path, quantities: Sequence[str], portion: Portion = WHOLE) -> Writer:
+        return _NpyWriter(folder, quantities, self._shape, self._dtype, self.fields[0], portion)
+
+    def results(self, paths: Sequence[Path], quantity: str, steps: Any) -> Array:
+        stored = map_array(paths[0].with_stem(quantity)).reshape(len(self), -1, self.fields[0].components)[steps]
+        return np.array(stored.transpose(0, 2, 1), np.float64, order="C").reshape(len(stored), -1)
+
+    def held_in_memory(self) -> Iterator[Any]:
+        if isinstance(self.layout[0], Scattered) and self.files[-1] == self.file_of(len(self) - 1):
+            yield self.positions
+
+    def restore(self, rows: Array) -> Any:
+        return rows.reshape(len(self), self.fields[0].components, -1).transpose(0, 2, 1).reshape(self._shape)
+
+
+class ArrayReader(NpyReader):
+    """An array in memory, or anything that is sliced as one is. Masked entries are NaN."""
+
+    format = "an array"
+
+    def __init__(self, array: Any, request: Request) -> None:
+        self.name = f"the {request.name}"
+        self._array = _real(array, self.name)
+        self._lay_out(array, 1, request)
+
+    def _stored(self, index: int) -> Any:
+        return as_array(self._array[index if self._stacked else ...], self.name)
+
+    def file_of(self, index: int) -> Any:
+        return self.name
+
+    def held_in_memory(self) -> Iterator[Any]:
+        return itertools.chain([self.positions], self.blocks())
+
+    def own_order(self) -> Indices | None:
+        return None if (width := self.fields[0].components) == 1 else np.arange(self.size).reshape(width, -1).T.ravel()
+
+    def restore(self, rows: Array) -> Any:
+        return np.ma.masked_invalid(super().restore(rows)) if np.ma.isMA(self._array) else super().restore(rows)
 
 
 class _NpyWriter(Writer):
-    """analysis.npy, increment.npy and std.npy. Each rank writes its own nodes, and the first names the files."""
+    """analysis.npy, increment.npy and std.npy."""
 
-    def __init__(self, folder: Path, names: Sequence[str], shape: Any, dtype: Any, field: Field) -> None:
-        self._names = sorted(names)
-        self.paths = [folder / f"{name}.npy" for name in self._names]
-        self._header = {"descr": dtype.str, "fortran_order": False, "shape": tuple(map(int, shape))}
-        self._dtype, self._field, self._ranks = dtype, field, SERIAL
+    divisible = True
+
+    def __init__(
+        self, folder: Path, names: Sequence[str], shape: Any, dtype: Any, field: Field, portion: Portion
+    ) -> None:
+        self.paths = [folder / f"{name}.npy" for name in sorted(names)]
+        header = {"descr": dtype.str, "fortran_order": False, "shape": tuple(map(int, shape))}
+        np.lib.format.write_array_header_1_0(text := BytesIO(), header)
+        self._header, self._dtype, self._field, self._portion = text.getvalue(), dtype, field, portion
         self._stack = contextlib.ExitStack()
         self._files: list[IO[bytes]] = []
-
-    def divide(self, ranks: Ranks) -> bool:
-        self._ranks = ranks
-        return True
 
     def has(self, index: int) -> bool:
         return all(path.exists() for path in self.paths)
 
-    def _begin(self) -> None:
-        start = 0
-        for path in self.paths if self._ranks.rank == 0 else ():
-            with self._stack.enter_context(atomic(path)).open("wb") as file:
-                np.lib.format.write_array_header_1_0(file, self._header)
-                start = file.tell()
-        self._start = self._ranks.gather(start)[0]
+    def begin(self) -> None:
         for path in self.paths:
-            # Write-only, or a network file system may write back whole pages, with stale bytes of another rank's.
-            handle = os.open(temporary_name(path), os.O_WRONLY | getattr(os, "O_BINARY", 0))
-            self._files.append(self._stack.enter_context(os.fdopen(handle, "wb")))
+            self._stack.enter_context(atomic(path)).write_bytes(self._header)
 
     def write(self, step: Step, values: Mapping[str, Array]) -> None:
-        if not self._files:
-            self._begin()
+        for path in () if self._files else self.paths:
+            # Write-only, or a network file system may write back whole pages, with stale bytes of another process's.
+            handle = os.open(temporary_name(path), os.O_WRONLY | getattr(os, "O_BINARY", 0))
+            self._files.append(self._stack.enter_context(os.fdopen(handle, "wb")))
         nodes, components = self._field.nodes, self._field.components
-        before = (step.index * nodes + self._ranks.span(nodes).start) * components
-        for name, file in zip(self._names, self._files, strict=True):
-            file.seek(self._start + before * self._dtype.itemsize)
-            file.write(np.ascontiguousarray(values[name].reshape(components, -1).T, self._dtype).ravel().data)
+        before = (step.index * nodes + self._portion.span(nodes).start) * components
+        for path, file in zip(self.paths, self._files, strict=True):
+            file.seek(len(self._header) + before * self._dtype.itemsize)
+            file.write(np.ascontiguousarray(values[path.stem].reshape(components, -1).T, self._dtype).ravel().data)
+
+    def flush(self) -> None:
+        for file in self._files:
+            file.close()
 
     def close(self, error: BaseException | None) -> None:
-        if error is not None:
-            self._stack.__exit__(type(error), error, None)
-            return
-        with self._stack:
-            for file in self._files:
-                file.close()
-            # The files get their names only once every rank's part is in them.
-            self._ranks.gather(None)
+        self._stack.__exit__(None if error is None else type(error), error, None)

@@ -1,7 +1,6 @@
 """Series of .vtu files, in one piece or several, named directly or by .pvtu and .pvd files."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,14 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from hyvar._checks import Array, Indices
-from hyvar._parallel import SERIAL, Ranks
 from hyvar._warnings import warn
-from hyvar.io._geometry import varying_axes
-from hyvar.io._mesh import Cells, Mesh
-from hyvar.io._operators import avoid_masked
-from hyvar.io._parallel import ordered_map
-from hyvar.io._series import Series, Step, choose_fields
-from hyvar.io._vtk_writer import VtkWriter
+from hyvar.geometry import Cells, Mesh, avoid_masked, varying_axes
+from hyvar.io._reader import Reader, Request, choose_fields, finite, refuse_points
+from hyvar.io._steps import WHOLE, Portion, Step
+from hyvar.io._threads import ordered_map
+from hyvar.io._vtk_writer import VtkWriter, own_pieces
 from hyvar.io._vtu import VtuFile, components, damaged, parse_xml, real_cells
 from hyvar.io._writer import Writer
 
@@ -80,11 +77,6 @@ def _names(file: VtuFile) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def field_names(files: Sequence[Path]) -> list[str]:
-    """The fields of a series' first file."""
-    return [name for name in _names(VtuFile(list_steps(files[:1])[0][0][0])) if not _is_time(name)]
-
-
 def _time(file: VtuFile) -> float | None:
     for section in ("FieldData", *_SECTIONS):
         for name, array in file.section(section).items():
@@ -94,113 +86,105 @@ def _time(file: VtuFile) -> float | None:
     return None
 
 
-@dataclass(frozen=True, eq=False)
-class _Survey:
-    """What one pass over a step's headers finds."""
-
-    key: tuple[bytes, ...]
-    nodes: int
-    time: float | None
+def _real_mesh(files: list[VtuFile]) -> tuple[Cells, list[dict[str, Indices] | None]]:
+    """A step's mesh without ghosts, and which rows of each piece belong to it."""
+    parts = [real_cells(file) for file in files]
+    return Cells.join([cells for cells, _ in parts]), [rows for _, rows in parts]
 
 
-@dataclass(frozen=True, eq=False)
-class _Meshes:
-    """A step's mesh without ghosts: as each field sees it, and which rows of each piece belong to it."""
-
-    cells: Cells
-    layout: list[Mesh]
-    rows: list[dict[str, Indices] | None]
+def is_in_pieces(files: Sequence[Path]) -> bool:
+    """Whether these are VTK files whose first step is stored in several pieces."""
+    return files[0].suffix.lower() in (".pvtu", ".pvd") and len(list_steps(files[:1])[0][0]) > 1
 
 
-class VtkSeries(Series):
-    """Unstructured grids."""
+class VtkReader(Reader):
+    """Unstructured grids. Opened for some of the pieces, it must `settle` with the readers of the others."""
 
-    def __init__(
-        self, files: Sequence[Path], fields: Sequence[str] | None, magnitude: bool, ranks: Ranks = SERIAL
-    ) -> None:
-        self._pieces, times, involved = list_steps(files)
-        self._ranks = ranks
-        self.files = tuple(involved)
-        self._format = f"VTK ({files[0].suffix})"
-        self._in_pieces = any(len(step) > 1 for step in self._pieces) or files[0].suffix.lower() == ".pvtu"
-        first = next((f for f in map(VtuFile, self._pieces[0]) if f.count("PointData")), None)
+    suffixes = (".pvd", ".pvtu", ".vtu")
+    layout: Sequence[Mesh]
+
+    def __init__(self, files: Sequence[Path], request: Request) -> None:
+        refuse_points(request, files[0])
+        self._paths, self._listed_times, involved = list_steps(files)
+        self.files, self.name, self.format = tuple(involved), str(files[0]), f"VTK ({files[0].suffix})"
+        self._in_pieces = any(len(step) > 1 for step in self._paths) or files[0].suffix.lower() == ".pvtu"
+        self._given, self.pieces, self._magnitude = files, request.pieces, request.magnitude
+        first = next((f for f in map(VtuFile, self._paths[0]) if f.count("PointData")), None)
         if first is None:
-            raise ValueError(f"{self._pieces[0][0]} has no points")
-        names = choose_fields(fields, _names(first) if fields else field_names(files), first.path)
+            raise ValueError(f"{self._paths[0][0]} has no points")
+        names = choose_fields(request.fields, _names(first) if request.fields else self.field_names(files), first.path)
         self._sections = [next(s for s in _SECTIONS if name in first.section(s)) for name in names]
         self._widths = [components(first.section(s)[name]) for s, name in zip(self._sections, names, strict=True)]
         self._names = names
 
-        surveys = list(ordered_map(lambda step: self._survey(step, times is None), range(len(self._pieces))))
-        self._counts = ranks.sum([survey.nodes for survey in surveys])
-        if not self._counts.all():
-            raise ValueError(f"{self._file_of(int(np.argmin(self._counts)))} has no points")
-        stored = zip(*ranks.gather([survey.time for survey in surveys]), strict=True)
-        self._keys = [survey.key for survey in surveys]
-        self._set_times(times, [next((t for t in step if t is not None), None) for step in stored])
+        self._keys, self._counts, stored = zip(*ordered_map(self._survey, range(len(self._paths))), strict=True)
+        if self.pieces == WHOLE and not all(self._counts):
+            raise ValueError(f"{self.file_of(int(np.argmin(self._counts)))} has no points")
         reference = int(np.argmax(self._counts))
-        self._reference = self._parse(self._open(reference), None)
+        self._cells, self._rows = _real_mesh(self._open(reference))
         self._reference_keys = {self._keys[reference]}
         for index, key in enumerate(self._keys):
             # The same mesh can be stored in other bytes.
             if key not in self._reference_keys and not self.adaptive:
-                self.adaptive = not self._is_reference(
-                    self._parse(self._open(index), self._reference.layout[0].axes_kept)
+                cells, rows = _real_mesh(self._open(index))
+                self.adaptive = (
+                    any((*rows, *self._rows)) or len(rows) != len(self._rows) or not cells.same_as(self._cells)
                 )
                 self._reference_keys |= set() if self.adaptive else {key}
-        self._layout = self._reference.layout
-        self.adaptive = bool(ranks.max(int(self.adaptive)))
-        found = zip(names, self._widths, self._reference.layout, strict=True)
-        self._set_fields(((name, "", width, mesh.size, None) for name, width, mesh in found), magnitude)
+        xyz = self._cells.xyz
+        #: What these pieces say of the whole: each step's time, the corners of their box, and whether they change.
+        self.findings = stored, np.array([xyz.min(axis=0), xyz.max(axis=0)]) if len(xyz) else xyz, self.adaptive
+        if self.pieces == WHOLE:
+            self.settle([self.findings])
 
-    def _is_reference(self, meshes: _Meshes) -> bool:
-        ghostless = not any((*meshes.rows, *self._reference.rows))
-        return (
-            ghostless and len(meshes.rows) == len(self._reference.rows) and meshes.cells.same_as(self._reference.cells)
-        )
+    def settle(self, findings: Sequence[Any]) -> None:
+        """Finish opening, with the `findings` of every portion of the pieces."""
+        stored, corners, adaptive = zip(*findings, strict=True)
+        self._set_times([next((t for t in step if t is not None), None) for step in zip(*stored, strict=True)])
+        # One piece may be flat though the mesh is not.
+        box = np.concatenate(corners)
+        self.layout, self.adaptive = self._meshes(self._cells, varying_axes(box), box), any(adaptive)
+        found = zip(self._names, self._widths, self.layout, strict=True)
+        self._set_fields(((name, "", width, mesh.size, None) for name, width, mesh in found), self._magnitude)
 
-    def _set_times(self, listed: list[float] | None, stored: list[float | None]) -> None:
+    @staticmethod
+    def field_names(source: Sequence[Path]) -> list[str]:
+        return [name for name in _names(VtuFile(list_steps(source[:1])[0][0][0])) if not _is_time(name)]
+
+    def _set_times(self, stored: list[float | None]) -> None:
         self.times = np.arange(len(stored), dtype=float)
-        if listed is not None:
-            self.times, self._clock = np.array(listed), "from the .pvd"
+        if self._listed_times is not None:
+            self.times, self.clock = np.array(self._listed_times), "from the .pvd"
         elif None not in stored and (len(stored) == 1 or len(set(stored)) > 1):
-            self.times, self._clock = np.array(stored), "from the Time field"
+            self.times, self.clock = np.array(stored), "from the Time field"
             if len(back := np.flatnonzero(np.diff(self.times) < 0)):
                 warn(
                     f"Time goes back from {self.times[back[0]]:g} to {self.times[back[0] + 1]:g} at "
-                    f"{self._pieces[back[0] + 1][0]}; the files are taken in the order of their names"
+                    f"{self._paths[back[0] + 1][0]}; the files are taken in the order of their names"
                 )
 
-    def _survey(self, index: int, timed: bool) -> _Survey:
+    def _survey(self, index: int) -> tuple[tuple[bytes, ...], int, float | None]:
+        """From a step's headers: a key for its mesh, its number of nodes, and its time."""
         files = self._open(index)
         filled = [file for file in files if file.count("PointData")]
         for file in filled:
             for name, section, width in zip(self._names, self._sections, self._widths, strict=True):
                 choose_fields([name], list(file.section(section)) or _names(file), file.path)
                 if name not in file.section(section) or components(file.section(section)[name]) != width:
-                    raise ValueError(f"{name} in {file.path} is not laid out as it is in {self._pieces[0][0]}")
+                    raise ValueError(f"{name} in {file.path} is not laid out as it is in {self._paths[0][0]}")
         nodes = sum(file.count("PointData") for file in files)
-        return _Survey(tuple(file.mesh_key() for file in files), nodes, _time(filled[0]) if timed and filled else None)
-
-    def _share(self, index: int) -> slice:
-        """Which of a step's pieces are this process's."""
-        count, rank, size = len(self._pieces[index]), self._ranks.rank, self._ranks.size
-        return slice(-(-count * rank // size), -(-count * (rank + 1) // size))
+        time = _time(filled[0]) if self._listed_times is None and filled else None
+        return tuple(file.mesh_key() for file in files), nodes, time
 
     def _open(self, index: int) -> list[VtuFile]:
-        return [VtuFile(path) for path in self._pieces[index][self._share(index)]]
+        return [VtuFile(path) for path in own_pieces(self._paths[index], self.pieces)]
 
-    def _parse(self, files: list[VtuFile], axes: Indices | None) -> _Meshes:
-        parts = [real_cells(file) for file in files]
-        cells = Cells.join([part[0] for part in parts])
-        box = None
-        if axes is None:
-            # One piece may be flat though the mesh is not.
-            axes = varying_axes(box := self._ranks.box(cells.xyz))
+    def _meshes(self, cells: Cells, axes: Indices, box: Array | None = None) -> list[Mesh]:
+        """The mesh as each field sees it."""
         meshes = {section: Mesh(cells, section == "CellData", axes, box) for section in set(self._sections)}
-        return _Meshes(cells, [meshes[section] for section in self._sections], [part[1] for part in parts])
+        return [meshes[section] for section in self._sections]
 
-    def _transfer(self, source: Sequence[Mesh], target: Sequence[Mesh], values: Array) -> Any:
+    def transfer(self, source: Sequence[Mesh], target: Sequence[Mesh], values: Array) -> Any:
         """Interpolation of a whole state from one mesh to another, taking nothing from masked nodes."""
         pairs = dict.fromkeys(zip(source, target, strict=True))
         matrices = {old: old.weights(new.positions, snap=True)[0] for old, new in pairs}
@@ -212,18 +196,18 @@ class VtkSeries(Series):
         clear, lost = avoid_masked(whole, np.isnan(values))
         return clear + sparse.diags(lost * 1.0) @ whole
 
-    def _load(self, index: int, ranks: Ranks) -> Step:
-        files = self._open(index)
-        meshes = self._reference
+    def _load(self, index: int, portion: Portion) -> Step:
+        files, layout, real_rows = self._open(index), self.layout, self._rows
         if self._keys[index] not in self._reference_keys:
-            meshes = self._parse(files, meshes.layout[0].axes_kept)
-        spans = [ranks.span(mesh.size) for mesh in meshes.layout]
+            cells, real_rows = _real_mesh(files)
+            layout = self._meshes(cells, layout[0].axes_kept)
+        spans = [portion.span(mesh.size) for mesh in layout]
         sizes = [(span.stop - span.start) * field.components for span, field in zip(spans, self.fields, strict=True)]
         own = np.empty(sum(sizes))
         outs = np.split(own, np.cumsum(sizes))
         for field, section, span, out in zip(self.fields, self._sections, spans, outs, strict=False):
             start, table = 0, out.reshape(field.components, -1)
-            for file, rows in zip(files, meshes.rows, strict=True):
+            for file, rows in zip(files, real_rows, strict=True):
                 count = file.count(section) if rows is None else len(rows[section])
                 low, high = max(span.start - start, 0), min(span.stop - start, count)
                 if low < high:
@@ -233,38 +217,42 @@ class VtkSeries(Series):
                     values = values if real is None else values[real - real[0]]
                     if field.magnitude:
                         values = np.sqrt(np.einsum("nc,nc->n", values, values, dtype=float))[:, None]
-                    table[:, start + low - span.start : start + high - span.start] = self._finite(values, file.path).T
+                    table[:, start + low - span.start : start + high - span.start] = finite(values, file.path).T
                 start += count
-        if meshes is self._reference:
+        if layout is self.layout:
             return Step(index, own, own)
-        state = self._transfer(meshes.layout, self._reference.layout, own) @ own
-        return Step(
-            index,
-            state,
-            own,
-            meshes.layout,
-            lambda: self._transfer(self._reference.layout, meshes.layout, state),
-        )
+        state = self.transfer(layout, self.layout, own) @ own
+        return Step(index, state, own, layout, lambda: self.transfer(self.layout, layout, state))
 
-    def _steps(self, indices: Sequence[int], ranks: Ranks = SERIAL) -> Iterator[Step]:
-        load = partial(self._load, ranks=ranks)
+    def steps(self, indices: Sequence[int], portion: Portion = WHOLE) -> Iterator[Step]:
+        load = partial(self._load, portion=portion)
         return ordered_map(load, indices) if len(indices) > 1 else map(load, indices)
 
-    def _file_of(self, index: int) -> Path:
-        return self._pieces[index][0]
+    def file_of(self, index: int) -> Path:
+        return self._paths[index][0]
 
-    def _writer(self, folder: Path, quantities: Sequence[str]) -> Writer:
-        return VtkWriter(self, folder)
+    def writer(self, folder: Path, quantities: Sequence[str], portion: Portion = WHOLE) -> Writer:
+        return VtkWriter(self, self._paths, self._sections, self._in_pieces, folder, portion)
 
-    def _describe_space(self) -> list[str]:
-        cells = self._reference.cells
+    def results(self, paths: Sequence[Path], quantity: str, steps: Any) -> Array:
+        return super().results(paths[:1], quantity, steps)
+
+    def with_all_pieces(self) -> Reader:
+        if self.pieces == WHOLE:
+            return self
+        whole = VtkReader(self._given, Request(self._names, self._magnitude))
+        whole.times, whole.clock = self.times, self.clock
+        return whole
+
+    def describe_space(self) -> list[str]:
+        cells = self._cells
         distinct = len(np.unique(cells.xyz, axis=0))
         line = f"mesh: {len(cells.types):,} cells, {len(cells.xyz):,} nodes"
         line += f" at {distinct:,} distinct positions" * (distinct < len(cells.xyz))
-        line += f", in {len(self._pieces[0])} pieces" * self._in_pieces
+        line += f", in {len(self._paths[0])} pieces" * self._in_pieces
         lines = [line]
-        if any(self._reference.rows):
+        if any(self._rows):
             lines.append("dropped: ghost cells, and the nodes that only they use")
         if self.adaptive:
             lines.append(f"adaptive: {min(self._counts):,} to {max(self._counts):,} nodes; the finest is the reference")
-        return lines + super()._describe_space()
+        return lines + super().describe_space()

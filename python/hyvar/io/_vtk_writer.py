@@ -4,21 +4,22 @@ from collections import deque
 from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 import numpy as np
 
 from hyvar._atomic import write_text
 from hyvar._checks import Array
-from hyvar._parallel import Ranks
-from hyvar.io._parallel import workers
-from hyvar.io._series import Step
+from hyvar.io._reader import Reader
+from hyvar.io._steps import WHOLE, Portion, Step
+from hyvar.io._threads import workers
 from hyvar.io._vtu import Element, VtuFile, real_cells
 from hyvar.io._writer import Writer, numbered, output_name
 
-if TYPE_CHECKING:
-    from hyvar.io._vtk import VtkSeries
+
+def own_pieces(paths: list[Path], pieces: Portion) -> list[Path]:
+    """One process's share of a step's pieces. The first always has one."""
+    return paths[-(-len(paths) * pieces.number // pieces.parts) : -(-len(paths) * (pieces.number + 1) // pieces.parts)]
 
 
 def _save_xml(path: Path, content: Element) -> None:
@@ -70,26 +71,30 @@ class VtkWriter(Writer):
 
     independent = True
 
-    def __init__(self, series: "VtkSeries", folder: Path) -> None:
-        self._series = series
-        self._steps = numbered(folder, len(series), ".pvtu" if series._in_pieces else ".vtu")
+    def __init__(
+        self,
+        reader: Reader,
+        inputs: list[list[Path]],
+        sections: list[str],
+        in_pieces: bool,
+        folder: Path,
+        portion: Portion,
+    ) -> None:
+        self._reader, self._inputs, self._sections, self._in_pieces = reader, inputs, sections, in_pieces
+        self._steps = numbered(folder, len(reader), ".pvtu" if in_pieces else ".vtu")
         self._pieces = [
-            [path.with_name(f"{path.stem}_{i}.vtu") for i in range(len(pieces))] if series._in_pieces else [path]
-            for path, pieces in zip(self._steps, series._pieces, strict=True)
+            [path.with_name(f"{path.stem}_{i}.vtu") for i in range(len(pieces))] if in_pieces else [path]
+            for path, pieces in zip(self._steps, inputs, strict=True)
         ]
         every = [folder / "analysis.pvd", *self._steps, *(path for step in self._pieces for path in step)]
         self.paths = list(dict.fromkeys(every))
         self._pool = ThreadPoolExecutor(workers())
         self._pending: deque[Future[None]] = deque()
-        self._backlog = 4 * workers()
-
-    def divide(self, ranks: Ranks) -> bool:
-        # The steps that wait here are whole, which a rank should hold as seldom as it can.
-        self._backlog = 1
-        return False
+        # The steps that wait here are whole, which a process with only a portion should hold as seldom as it can.
+        self._backlog = 4 * workers() if portion == WHOLE else 1
 
     def _own(self, index: int) -> list[Path]:
-        return self._pieces[index][self._series._share(index)]
+        return own_pieces(self._pieces[index], self._reader.pieces)
 
     def has(self, index: int) -> bool:
         try:
@@ -104,12 +109,11 @@ class VtkWriter(Writer):
             self._pending.popleft().result()
 
     def _write(self, index: int, values: Mapping[str, Array]) -> None:
-        series = self._series
-        files = series._open(index)
+        files = [VtuFile(path) for path in own_pieces(self._inputs[index], self._reader.pieces)]
         for file in files:
             _drop_ghosts(file)
         start = 0
-        for field, section in zip(series.fields, series._sections, strict=True):
+        for field, section in zip(self._reader.fields, self._sections, strict=True):
             edges = np.cumsum([0, *(file.count(section) for file in files)])
             entries = slice(start, start + field.components * edges[-1])
             start = entries.stop
@@ -122,20 +126,20 @@ class VtkWriter(Writer):
         for file, path in zip(files, self._own(index), strict=True):
             file.save(path)
 
+    def flush(self) -> None:
+        while self._pending:
+            self._pending.popleft().result()
+
     def close(self, error: BaseException | None) -> None:
-        try:
-            while error is None and self._pending:
-                self._pending.popleft().result()
-        finally:
-            self._pool.shutdown(cancel_futures=True)
+        self._pool.shutdown(cancel_futures=True)
 
     def finish(self) -> None:
-        times = self._series.times
+        times = self._reader.times
         # A .pvd would take files that share a time for parts of one step.
         times = times if len(np.unique(times)) == len(times) else range(len(times))
         collection = Element("Collection")
         for time, path, pieces in zip(times, self._steps, self._pieces, strict=True):
-            if self._series._in_pieces:
+            if self._in_pieces:
                 fullest = max(pieces, key=lambda piece: piece.stat().st_size)
                 _save_xml(path, _index_of_pieces(VtuFile(fullest), pieces))
             ElementTree.SubElement(collection, "DataSet", timestep=repr(float(time)), part="0", file=path.name)

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from hyvar._atomic import atomic
 from hyvar._checks import Indices
 from hyvar._extras import require
-from hyvar.io._mesh import Cells
+from hyvar.geometry import Cells
 
 Element = ElementTree.Element
 

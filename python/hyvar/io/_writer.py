@@ -1,53 +1,52 @@
 """What the writers of all formats share, and the rules for the folder that they write to."""
 
 import re
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from hyvar._atomic import PARTIAL
 from hyvar._checks import Array
-from hyvar._parallel import Ranks
-
-if TYPE_CHECKING:
-    from hyvar.io._series import Step
+from hyvar.io._steps import Step
 
 # Every name that a run writes. Anything else in the folder is the user's, and is left alone.
 _RESULT = re.compile(
     r"analysis(_\d+)*\.(vtu|pvtu|pvd|nc|npy)|(increment|std)\.npy|summary\.json|report\.html|\.progress\.jsonl"
 )
-
-
 JOURNAL = ".progress.jsonl"
 
 
-class Writer(ABC):
-    """Takes steps in order, within a ``with`` block. Only whole files ever appear under their own names."""
+class Writer:
+    """Takes steps in order, within a ``with`` block. Only whole files ever appear under their own names.
+
+    This one writes nothing. Where several processes write, only the first calls `begin` and `finish`.
+    """
 
     #: Every file that will be written; the first is the one to open.
-    paths: Sequence[Path]
+    paths: Sequence[Path] = ()
     #: Whether each step has files of its own, so that several processes can write at once.
     independent = False
+    #: Whether each process can write its own run of the nodes.
+    divisible = False
 
-    def divide(self, ranks: Ranks) -> bool:
-        """Prepare for being one of several ranks' writers. True if each can write its own span of the nodes."""
-        return False
-
-    @abstractmethod
     def has(self, index: int) -> bool:
         """Whether a step is already on disk, whole."""
+        return False
 
-    @abstractmethod
-    def write(self, step: "Step", values: Mapping[str, Array]) -> None:
+    def begin(self) -> None:
+        """Make the files that all the steps go in."""
+
+    def write(self, step: Step, values: Mapping[str, Array]) -> None:
         """Write "analysis", "increment" and perhaps "std", all on the step's own nodes."""
 
-    @abstractmethod
-    def close(self, error: BaseException | None) -> None:
-        """Finish, or after an error discard whatever is incomplete."""
+    def flush(self) -> None:
+        """Wait until all that this process has written is in its files."""
 
-    def finish(self) -> None:  # noqa: B027
+    def finish(self) -> None:
         """Write the files that list the others, once those are all there."""
+
+    def close(self, error: BaseException | None) -> None:
+        """Give the files their names, or after an error discard whatever is incomplete."""
 
     def __enter__(self) -> "Writer":
         return self
@@ -87,14 +86,14 @@ def protect_inputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
             raise ValueError(f"{path} is an input, and would be replaced; write to another folder")
 
 
-def check_folder(folder: Path, inputs: Iterable[Path], *, replace: bool, option: str) -> None:
+def check_folder(folder: Path, inputs: Iterable[Path], *, replace: bool, remedy: str) -> None:
     """Refuse a folder whose results may not be replaced, before any work is done."""
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file; name a folder for the results")
     earlier = earlier_results(folder)
     protect_inputs(earlier, inputs)
     if earlier and not replace:
-        raise FileExistsError(f"{folder} already holds results ({earlier[-1].name}); use {option}, or another folder")
+        raise FileExistsError(f"{folder} already holds results ({earlier[-1].name}); use {remedy}, or another folder")
 
 
 def clear_folder(folder: Path) -> None:

@@ -1,83 +1,121 @@
-"""Positions for an xarray object's entries, found by the same rules as in a NetCDF file."""
+"""An xarray object as a series: read as the NetCDF file that it would be saved as, and written as one."""
 
-from types import SimpleNamespace
+import contextlib
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hyvar._checks import Indices, Mask, as_array
-from hyvar._geometry import Points, as_points
-from hyvar._labelled import is_labelled, order_of, without_fill
-from hyvar.io._cf import axes_of
-from hyvar.io._geometry import Geometry
+from hyvar._checks import Array, Indices
+from hyvar._conventions import Dataset
+from hyvar._extras import require
+from hyvar._labelled import Layout, flatten
+from hyvar.geometry import Axes, Nodes
+from hyvar.io._cf import DatasetReader
+from hyvar.io._netcdf import NetcdfReader
+from hyvar.io._netcdf_writer import NetcdfWriter
+from hyvar.io._npy import nodes_at
+from hyvar.io._reader import UNNAMED, Request, refuse_points
+from hyvar.io._steps import WHOLE, Field, Portion
+from hyvar.io._writer import Writer, output_name
+
+_ENCODED = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 
 
-class _Variable:
-    """An xarray variable with the face of a netCDF4 one."""
+class XarrayReader(DatasetReader):
+    """Values are read a few steps at a time, so an object that xarray loads lazily is never held whole."""
 
-    def __init__(self, name: Any, array: Any) -> None:
-        self.name, self.dimensions, self.ndim, self.datatype = str(name), array.dims, array.ndim, array.dtype
-        self._array, self._attributes = array, dict(array.attrs)
-        if array.dtype.kind == "M" or (array.dtype == object and hasattr(array.values.flat[0], "calendar")):
-            self._attributes["axis"] = "T"
+    format = "xarray"
 
-    def ncattrs(self) -> list[str]:
-        return list(self._attributes)
+    def __init__(self, data: Any, request: Request) -> None:
+        self._single = not hasattr(data, "data_vars")
+        if self._single:
+            data = data.to_dataset(name=str((request.fields or [UNNAMED])[0] if data.name is None else data.name))
+        # What was opened without decoding still holds its fill values and packing.
+        if encoded := [name for name, own in data.data_vars.items() if _ENCODED & set(own.attrs)]:
+            decoded = require("xarray", "io").decode_cf(data[encoded], decode_times=False, decode_timedelta=False)
+            data = data.assign({name: decoded[name].variable for name in encoded})
+        self.data = data
+        self._survey_all([f"the {request.name}"], request)
+        stored = {own.encoding.get("source") for own in (data, *data.variables.values())}
+        self.files = tuple(Path(path) for path in sorted(filter(None, stored)) if os.path.isfile(path))
+        if request.points is not None:
+            if any(axes.located for axes in self.axes):
+                refuse_points(request, self.name)
+            self.layout = [self._placed(request.points, *pair) for pair in zip(self.fields, self.axes, strict=True)]
+        elif not all(axes.located or len(axes.space) > 1 for axes in self.axes):
+            # As in an array, the numbers of a mesh's nodes say nothing of where they are.
+            self.layout = [None] * len(self.axes)
 
-    def getncattr(self, name: str) -> Any:
-        return self._attributes[name]
+    @staticmethod
+    def field_names(source: Any) -> list[str]:
+        return Dataset.of_xarray(source).field_names() if hasattr(source, "data_vars") else [source.name or UNNAMED]
 
-    def __getitem__(self, index: Any) -> Any:
-        return self._array[index].values
+    def _placed(self, points: Any, field: Field, axes: Axes) -> Nodes:
+        nodes, order = nodes_at(points, field.nodes, self), axes.order(self.data[field.name].dims, self.data.sizes)
+        return nodes_at(nodes.points[np.argsort(order)], field.nodes, self) if np.any(np.diff(order) < 0) else nodes
+
+    def _open(self, source: str) -> Any:
+        return contextlib.nullcontext(Dataset.of_xarray(self.data))
+
+    def _as_xarray(self, source: str) -> Any:
+        return contextlib.nullcontext(self.data)
+
+    def writer(self, folder: Path, quantities: Sequence[str], portion: Portion = WHOLE) -> Writer:
+        return _XarrayWriter(self, folder, quantities)
+
+    def results(self, paths: Sequence[Path], quantity: str, steps: Any) -> Array:
+        return NetcdfReader(paths, Request([output_name(field.name, quantity) for field in self.fields])).read(steps)
+
+    def held_in_memory(self) -> Iterator[Any]:
+        yield from (self.positions, self.times.astype(str))
+        yield from map(self.ensemble, range(len(self))) if self.members else self.blocks()
+
+    def own_order(self) -> Indices | None:
+        pairs = zip(self.fields, self.axes, strict=True)
+        order = np.concatenate([f.entries.start + a.order(self.data[f.name].dims, self.data.sizes) for f, a in pairs])
+        return order if np.any(np.diff(order) < 0) else None
+
+    def labels(self) -> Layout | None:
+        axes, data = self.axes[0], self.data[[field.name for field in self.fields]]
+        step = data.isel({dim: 0 for dim in (axes.time, axes.member) if dim}, drop=True)
+        layout = flatten(step, self.name, size=self.size, rows=())[1].layout
+        return layout and replace(layout, times=data[axes.time].values if axes.time in data.coords else None)
+
+    def restore(self, rows: Array) -> Any:
+        return super().restore(rows) if self._single else self.labelled(rows)
 
 
-class _Dimension:
-    def __init__(self, size: int) -> None:
-        self._size = size
-
-    def __len__(self) -> int:
-        return self._size
-
-    def isunlimited(self) -> bool:
-        return False
-
-
-def layout_of(array: Any) -> tuple[Geometry, Indices, Mask]:
-    """A DataArray's geometry, the node of each entry of its flat state, and the nodes that are NaN."""
-    if not is_labelled(array) or hasattr(array, "data_vars") or not array.ndim:
-        raise ValueError(f"expected an xarray DataArray with dimensions, not {type(array).__name__}")
-    variables = {name: _Variable(name, coordinate) for name, coordinate in array.coords.items()}
-    dimensions = {name: _Dimension(size) for name, size in array.sizes.items()}
-    axes = axes_of(SimpleNamespace(variables=variables, dimensions=dimensions), _Variable(array.name, array))
-    state = array.isel({name: 0 for name in array.dims if name not in axes.space})
-    nodes = np.arange(axes.geometry.size).reshape([array.sizes[name] for name in axes.space])
-    order = nodes.transpose([axes.space.index(name) for name in state.dims]).ravel()
-    return axes.geometry, order, np.isnan(without_fill(as_array(state.transpose(*axes.space), "field"))).ravel()
+def _storable(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """What NetCDF cannot hold as an attribute becomes text."""
+    numeric = {
+        key
+        for key, value in attributes.items()
+        if np.asarray(value, object).ndim < 2 and np.asarray(value).dtype.kind in "fiu"
+    }
+    return {key: value if key in numeric else str(value) for key, value in attributes.items()}
 
 
-def points_of(data: Any) -> Points:
-    """The position of each entry of an xarray object's state, to pass as ``points=``.
+class _XarrayWriter(NetcdfWriter):
+    """xarray writes the coordinates, and the results follow a step at a time."""
 
-    Latitudes and longitudes give chord distances in kilometres. Time and member dimensions are left out.
+    _reader: XarrayReader
 
-    Parameters
-    ----------
-    data : DataArray, or Dataset whose variables all have levels or all have none
-
-    Examples
-    --------
-    >>> import xarray as xr
-    >>> from hyvar.io import points_of
-    >>> field = xr.DataArray(np.zeros((5, 2, 3)), {"lat": [0, 9], "lon": [0, 1, 2]}, ("time", "lat", "lon"))
-    >>> len(points_of(field))
-    6
-    """
-    parts = []
-    for array in data.data_vars.values() if hasattr(data, "data_vars") else [data]:
-        geometry, order, _ = layout_of(array)
-        parts.append(as_points(geometry.points, split=False)[order])
-    if len({(part.horizontal.shape[1], part.vertical is None) for part in parts}) != 1:
-        raise ValueError("the variables do not share their kinds of coordinate; select those to analyse")
-    levels = [part.vertical for part in parts if part.vertical is not None]
-    horizontal = np.concatenate([part.horizontal for part in parts])
-    return Points(horizontal, np.concatenate(levels) if levels else None, _order=order_of(data))
+    def _start(self, path: Path, temporary: Path) -> None:
+        data, dataset = self._reader.data, Dataset.of_xarray(self._reader.data)
+        frame = data.drop_vars(dataset.field_names()).drop_dims(self._member or [], errors="ignore").copy()
+        for owner in (frame, *frame.variables.values()):
+            owner.attrs = _storable(owner.attrs)
+        frame.reset_coords().to_netcdf(temporary, engine="netcdf4", unlimited_dims=())
+        self._open(temporary, "a")
+        for field in self._reader.fields:
+            array, variable = data[field.name], dataset.variables[field.name]
+            for dim in set(array.dims) - {*self._target.dimensions, self._member}:
+                self._target.createDimension(dim, array.sizes[dim])
+            listed = " ".join(name for name in array.coords if name not in array.dims)
+            self._define(
+                variable._replace(attrs=_storable(variable.attrs) | ({"coordinates": listed} if listed else {}))
+            )

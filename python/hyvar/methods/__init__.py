@@ -1,12 +1,12 @@
 """The assimilation methods."""
 
-from hyvar.methods._analyser import Analyser
+from hyvar.methods._analyser import Analyser, expecting
 from hyvar.methods._cost import CostFunction
 from hyvar.methods._cycle import cycle, kalman_filter
 from hyvar.methods._ensemble import enkf, letkf
 from hyvar.methods._envar4d import envar4d, fgat
 from hyvar.methods._outcomes import CycledAnalysis, EnsembleAnalysis, WindowAnalysis
-from hyvar.methods._ranges import LogTransform
+from hyvar.methods._ranges import LogTransform, clip
 from hyvar.methods._result import Analysis
 from hyvar.methods._var3d import blue, var3d
 from hyvar.methods._var4d import var4d

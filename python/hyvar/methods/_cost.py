@@ -7,15 +7,20 @@ import numpy as np
 
 from hyvar import kernels
 from hyvar._checks import Array, as_array, positive
-from hyvar.covariance._projection import Projection
-from hyvar.covariance._static import as_covariance
-from hyvar.methods._background import read_background
-from hyvar.methods._var3d import checked_observations
-from hyvar.observations._errors import whitening
-from hyvar.observations._maps import Identity
-from hyvar.observations._operators import evaluate, is_nonlinear, linearise
-from hyvar.observations._values import Observations
-from hyvar.solvers._direct import without_gaps
+from hyvar.covariance import ObservedCovariance, as_covariance, check_division, root_of
+from hyvar.innovations import read_background
+from hyvar.observations import (
+    Identity,
+    Observations,
+    aligned,
+    evaluate,
+    is_nonlinear,
+    linearise,
+    operator_of,
+    rows_of,
+    whitening,
+)
+from hyvar.solvers import without_gaps
 
 
 class CostFunction:
@@ -54,31 +59,28 @@ class CostFunction:
     ) -> None:
         covariance = as_covariance(covariance)
         prior = read_background(background, covariance)
-        given = checked_observations(observations)._aligned(prior.form.layout)
-        prior.check_steps(given._rows)
+        given = aligned(observations, prior.form.layout)
+        prior.check_steps(rows_of(given))
         if len(prior.rows) != 1:
             raise ValueError(f"a cost function is for one step, but the background has {len(prior.rows)}")
-        if covariance._partitioned():
-            raise ValueError("the covariance is one rank's share of a partitioned mesh; use var3d with comm=")
-        self._alpha, self._huber = (
-            positive(alpha, "alpha"),
-            math.inf if huber is None else positive(huber, "huber"),
-        )
-        self._background, self._values = prior._replace(rows=prior.rows.copy()), given._rows[0].copy()
+        check_division(covariance, False)
+        self._alpha = positive(alpha, "alpha")
+        self._huber = math.inf if huber is None else positive(huber, "huber")
+        self._background, self._values = prior._replace(rows=prior.rows.copy()), rows_of(given)[0].copy()
         self._nonlinear = given.operator if is_nonlinear(given.operator) else None
         if self._nonlinear is None:
-            operator = given._map(covariance.shape[0])
-            predicted = prior.seen_by(operator, given._rows)[0]
-        elif covariance._root is None:
+            operator = operator_of(given, covariance.shape[0])
+            predicted = prior.seen_by(operator, rows_of(given))[0]
+        elif root_of(covariance) is None:
             raise ValueError("with a nonlinear operator, a cost function needs a covariance that has a root; use var3d")
         else:
             operator, predicted = Identity(covariance.shape[0]), np.zeros(len(self._values))
         self._innovation, self._precision = without_gaps(self._values, predicted, 1 / np.ravel(np.asarray(given.sigma)))
-        self._projection, self._basis = Projection(covariance, operator), None
-        if covariance._root is None:
-            self._root, self._basis = self._projection.reduced
+        self._observed, self._basis = ObservedCovariance(covariance, operator), None
+        if root_of(covariance) is None:
+            self._root, self._basis = self._observed.reduced
         else:
-            self._root = self._projection.root
+            self._root = self._observed.root
         self.size = self._root.size
         self._whiten = (
             None if given.error_covariance is None else whitening(given.error_covariance, self._precision > 0)
@@ -115,7 +117,7 @@ class CostFunction:
 
     def increment(self, control: Any) -> Any:
         """V χ, in the background's form."""
-        rows, root = self._checked(control)[None], self._projection.covariance._root
-        increment = self._projection.spread(rows @ np.asarray(self._basis)) if root is None else root.expand(rows)
+        rows = self._checked(control)[None]
+        increment = self._observed.increments(rows if self._basis is None else rows @ self._basis, self._basis is None)
         self._background.mask(increment)
         return self._background.form.restore(increment)

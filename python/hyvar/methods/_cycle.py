@@ -9,21 +9,28 @@ import numpy as np
 
 from hyvar._checks import one_of, positive, whole
 from hyvar._dynamics import Dynamics
-from hyvar._labelled import MEMBER_NAMES, STEP_NAMES, Form, check_order, flatten
+from hyvar._labelled import MEMBERS_OR_STEPS, Form, flatten
 from hyvar._memory import require_memory
-from hyvar.covariance._estimated import masked_nodes, read_states
-from hyvar.covariance._localisation import Localisation
-from hyvar.covariance._static import DenseCovariance, as_covariance
-from hyvar.methods._background import read_background
+from hyvar.covariance import (
+    DenseCovariance,
+    Localisation,
+    as_covariance,
+    check_points_order,
+    checked_model_error,
+    layout_of,
+    masked_nodes,
+    read_states,
+)
+from hyvar.innovations import read_background, read_state, read_window
 from hyvar.methods._ensemble import enkf, letkf
 from hyvar.methods._envar4d import envar4d, fgat
 from hyvar.methods._estimates import Ensemble, Gaussian, State, Window
 from hyvar.methods._outcomes import CycledAnalysis, Spread
 from hyvar.methods._result import Analysis, Uncertainty
+from hyvar.methods._setup import serial_only
 from hyvar.methods._var3d import blue, var3d
 from hyvar.methods._var4d import var4d
-from hyvar.methods._window import checked_model_error, read_state, read_window
-from hyvar.observations._values import Observations
+from hyvar.observations import Observations
 
 _METHODS: dict[str, Callable[..., Analysis]] = {
     method.__name__: method for method in (var3d, blue, fgat, var4d, envar4d, enkf, letkf)
@@ -107,11 +114,10 @@ def cycle(
         raise ValueError(f'"{name}" analyses one step, so it takes no window; "fgat" is its window form')
     if not window and (name in _WINDOWED or sliding):
         raise ValueError("a window method, or sliding, needs window=, a number of steps")
-    if options.get("comm") is not None:
-        raise ValueError("cycle does not run under MPI; call var3d or envar4d in your own loop")
+    serial_only(options, "cycle")
     static = None if covariance is None else as_covariance(covariance)
-    size, layout = (None, None) if static is None else (static.shape[0], static._layout)
-    rows, form = flatten(background, "the background", layout=layout, size=size, lead_names=MEMBER_NAMES + STEP_NAMES)
+    size, layout = (None, None) if static is None else (static.shape[0], layout_of(static))
+    rows, form = flatten(background, "the background", layout=layout, size=size, rows=MEMBERS_OR_STEPS)
     errors = checked_model_error(model_error, rows.shape[1])
     if errors is not None and name == "var4d":
         options["model_error"] = errors
@@ -137,8 +143,7 @@ def cycle(
         masked_nodes(read_states(rows, "members")[0], "members", "member")
         if static is not None:
             read_background(background, static)
-        if form.layout is not None and isinstance(localisation, Localisation):
-            check_order(form.layout.order, localisation.points._order, "the members and the localisation's points")
+        check_points_order(localisation, form.layout)
         if name == "letkf" and (static is not None or options.keys() - {"sites", "background_check", "bounds"}):
             raise ValueError(
                 "the LETKF takes covariance=None and no options but sites, background_check and bounds; "
@@ -224,6 +229,7 @@ def _windows(readings: Window, length: int, sliding: bool) -> Iterator[tuple[int
 def _run(
     estimate: State, observations: Any, model: Any, form: Form, steps: int | None, length: int, sliding: bool
 ) -> CycledAnalysis:
+    """The cycle: forecast to each step, and analyse the readings of every window that starts there."""
     size = len(estimate.mean)
     readings, dynamics = read_window(observations, size, form.layout), Dynamics(model, size)
     last = max(readings) if steps is None else whole(steps, "steps (to reach the last observations)", max(readings))

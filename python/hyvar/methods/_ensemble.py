@@ -6,19 +6,31 @@ from typing import Any
 
 import numpy as np
 
+from hyvar import kernels
 from hyvar._checks import Array, as_array, positive
-from hyvar._labelled import Form, check_order
-from hyvar.covariance._ensemble import EnsembleCovariance
-from hyvar.covariance._estimated import masked_nodes, read_states
-from hyvar.covariance._localisation import Localisation
-from hyvar.covariance._static import as_covariance
-from hyvar.methods._local import local_analyses, locate
+from hyvar._labelled import Form
+from hyvar.covariance import (
+    EnsembleCovariance,
+    Localisation,
+    as_covariance,
+    check_layout,
+    check_localisation,
+    check_points_order,
+    local_weights,
+    masked_nodes,
+    read_states,
+)
+from hyvar.innovations import Readings
 from hyvar.methods._outcomes import EnsembleAnalysis, Spread
 from hyvar.methods._ranges import clip_members
 from hyvar.methods._result import Uncertainty
+from hyvar.methods._setup import serial_only
 from hyvar.methods._var3d import var3d
-from hyvar.methods._window import Readings
-from hyvar.observations._values import Observations
+from hyvar.observations import Observations
+
+# The local Hessians square the ratio of spread to error. At this ratio a reading is exact to 1e-8,
+# and a larger one would only push the unit term below their rounding error.
+_SUREST = 1e4
 
 
 def enkf(
@@ -47,7 +59,7 @@ def enkf(
         Multiplies the analysed members' anomalies.
     seed : int or Generator, optional
     **options
-        Any of `var3d`'s but `comm` and `transform`.
+        Any of `var3d`'s but `transform`. It does not run under MPI.
 
     Returns
     -------
@@ -61,17 +73,21 @@ def enkf(
     rows, form, readings = _read(members, observations)
     if covariance is not None and localisation is not None:
         raise ValueError("pass localisation or covariance, not both; a covariance holds its own localisation")
-    if options.get("comm") is not None or options.get("transform") is not None:
-        raise ValueError("enkf takes neither comm nor transform; var3d and envar4d do")
+    serial_only(options, "enkf")
+    if options.get("transform") is not None:
+        raise ValueError("enkf takes no transform; var3d and envar4d do")
+    bounds, threshold = options.pop("bounds", None), options.pop("background_check", None)
+
+    # 1. B is the members' own covariance, localised.
     covariance = EnsembleCovariance(rows, localisation) if covariance is None else as_covariance(covariance)
-    if form.layout is not None:
-        covariance._check_layout(form.layout, "the members")
-    # Against the mean and once, or each member would lose other readings, and for its own noise.
-    if (threshold := options.pop("background_check", None)) is not None:
+    check_layout(covariance, form.layout, "the members")
+    # 2. Check the readings against the mean and once, or each member would lose others, and for its own noise.
+    if threshold is not None:
         readings = readings.screened(rows.mean(axis=0), covariance, threshold, options.get("alpha", 1.0))
+    # 3. Member j gets the readings yⱼ = y + εⱼ, with εⱼ drawn from R.
     noise = readings.noise(len(rows), np.random.default_rng(seed))
     perturbed = readings.replace(readings.values + noise - noise.mean(axis=0), readings.given.operator)
-    bounds = options.pop("bounds", None)
+    # 4. xⱼ ← xⱼ + K (yⱼ - H xⱼ), which is one 3D-Var with a step for each member.
     result = var3d(rows, perturbed, covariance, **options)
     analysed = inflate(as_array(result.state, "the analysis"), inflation)
     clipped = clip_members(analysed, bounds)
@@ -131,38 +147,46 @@ def letkf(
     (1.0, True)
     """
     rows, form, readings = _read(members, observations)
-    if form.layout is not None and isinstance(localisation, Localisation):
-        check_order(form.layout.order, localisation.points._order, "the members and the localisation's points")
+    check_points_order(localisation, form.layout)
     if background_check is not None:
         readings = readings.screened(rows.mean(axis=0), EnsembleCovariance(rows, localisation), background_check)
-    analysed = inflate(transform(rows, [(readings, rows)], localisation, sites), inflation)
+    analysed = inflate(ensemble_transform(rows, [(readings, rows)], localisation, sites), inflation)
     status = {"rejected": readings.rejected, "clipped": clip_members(analysed, bounds)}
     return _result(rows, analysed, form, solver="letkf", converged=True, iterations=0, **status)
 
 
-def transform(
-    members: Array,
-    seen: Sequence[tuple[Readings, Array]],
-    localisation: Localisation | None,
-    sites: Any = None,
+def ensemble_transform(
+    members: Array, seen: Sequence[tuple[Readings, Array]], localisation: Localisation | None, sites: Any = None
 ) -> Array:
-    """The LETKF's update of `members`, from readings each paired with the members as they then stood."""
-    if localisation is not None and not isinstance(localisation, Localisation):
-        raise ValueError(f"localisation must be a hv.Localisation(points, ...), not {type(localisation).__name__}")
-    if localisation is not None and len(localisation) != members.shape[1]:
-        raise ValueError(f"members have {members.shape[1]} nodes, but the localisation has {len(localisation)} points")
+    """The LETKF of Hunt et al., section 2.3, from readings each paired with the members as they then stood.
+
+    With anomalies X, their image Y = R^-½ H X and d = R^-½ (y - H x̄), the members become x̄ + X (w + W), where
+
+        P = ((N - 1) I + Yᵀ Y)⁻¹,  w = P Yᵀ d,  W = ((N - 1) P)^½.
+    """
+    check_localisation(localisation, members.shape[1])
+
+    # 1. X, Y and d.
     whitened = [readings.whitened(readings.departures(rows)) for readings, rows in seen]
     departures = np.hstack([part for part, _ in whitened])
-    innovation, mean = departures.mean(axis=0), members.mean(axis=0)
-    observed, anomalies = innovation - departures, np.nan_to_num(members - mean, copy=False)
-    if not innovation.size:
+    d, mean = departures.mean(axis=0), members.mean(axis=0)
+    Y, X = d - departures, np.nan_to_num(members - mean, copy=False)
+    if not d.size:
         return members.copy()
+
+    # 2. Without localisation, one w + W serves every node.
     if localisation is None:
-        return mean + _global_weights(observed, innovation) @ anomalies
-    positions = [
-        locate(own, localisation.points, sites)[kept] for (own, _), (_, kept) in zip(seen, whitened, strict=True)
-    ]
-    return mean + local_analyses(anomalies, observed, innovation, np.vstack(positions), localisation)
+        return mean + _global_weights(Y, d) @ X
+
+    # 3. With it, the kernel finds each node's own, with R⁻¹ multiplied by the taper at each reading's distance.
+    pairs = zip(seen, whitened, strict=True)
+    positions = np.vstack([own.positions(localisation.points, sites)[kept] for (own, _), (_, kept) in pairs])
+    trust = _SUREST / np.maximum(np.abs(Y).max(axis=0), _SUREST)
+    Y, d = np.ascontiguousarray((Y * trust).T), d * trust
+    analysed = np.empty(X.shape)
+    for nodes, starts, readings, weights in local_weights(localisation, positions):
+        analysed[:, nodes] = mean[nodes] + kernels.letkf(X[:, nodes], Y, d, starts, readings, weights)
+    return analysed
 
 
 def _global_weights(observed: Array, innovation: Array) -> Array:

@@ -8,18 +8,24 @@ import scipy.linalg
 
 from hyvar._checks import Array, as_array, positive
 from hyvar._dynamics import Dynamics
-from hyvar._labelled import MEMBER_NAMES, _named, flatten, is_labelled
+from hyvar._labelled import dimension_of, flatten, is_labelled
 from hyvar._memory import require_memory
 from hyvar._parallel import Ranks
-from hyvar.covariance._base import Covariance
-from hyvar.covariance._ensemble import EnsembleCovariance
-from hyvar.covariance._static import DenseCovariance, as_covariance
-from hyvar.methods._background import Background, read_background
+from hyvar.covariance import (
+    Covariance,
+    DenseCovariance,
+    EnsembleCovariance,
+    as_covariance,
+    check_division,
+    controls_of,
+    full_root,
+    over_window,
+)
+from hyvar.innovations import Background, read_background, read_state, read_window
 from hyvar.methods._outcomes import WindowAnalysis
-from hyvar.methods._ranges import LogTransform
+from hyvar.methods._ranges import LogTransform, check_transform
 from hyvar.methods._stacked import Stack
-from hyvar.methods._window import read_state, read_window
-from hyvar.observations._values import Observations
+from hyvar.observations import Observations
 
 _MOST_COLUMNS = 1000
 
@@ -61,7 +67,7 @@ def fgat(
     with ranks.together():
         covariance = as_covariance(covariance)
         stack = _read(background, observations, covariance, model, ranks)[2]
-        return stack.analyse(covariance._take(stack.nodes), **options)
+        return stack.analyse(over_window(covariance, stack.nodes), **options)
 
 
 def envar4d(
@@ -117,30 +123,32 @@ def envar4d(
         covariance, epsilon = as_covariance(covariance), positive(epsilon, "epsilon")
         prior, dynamics, stack = _read(background, observations, covariance, model, ranks)
         runs = None if dynamics else _checked_runs(trajectories, prior)
-        transform, carried = options.get("transform"), []
-        if transform is not None and not isinstance(transform, LogTransform):
-            raise ValueError(f"transform must be hv.LogTransform(...), not {transform!r}")
-        shift = np.add if transform is None else transform._shifted
+        if (log := options.get("transform")) is not None:
+            check_transform(log)
+        carried = []
 
-        def analysed(states: Array) -> Array:
-            """The members in the covariance's variable."""
-            return states if transform is None else np.asarray(transform.forward(states, "a member"))
-
-        def members_of(ensemble: EnsembleCovariance) -> Array:
+        def carry(ensemble: EnsembleCovariance) -> Array:
+            """Xₖ at every step: the members' runs, in the covariance's variable."""
             carried.append(ensemble)
-            anomalies = ensemble.anomalies()
-            require_memory(24.0 * len(anomalies) * len(stack.nodes), "the members' window", "shorten it")
-            if dynamics:
-                start = shift(prior.rows, epsilon * anomalies)
-                return analysed(stack.collect(dynamics.run(start, stack.steps))) / epsilon
-            assert runs is not None
-            _check_start(analysed(runs[:, 0]), anomalies)
-            return analysed(runs.reshape(len(runs), len(stack.nodes)))
+            X = ensemble.anomalies()
+            require_memory(24.0 * len(X) * len(stack.nodes), "the members' window", "shorten it")
+            if runs is not None:
+                _check_start(_analysed(runs[:, 0], log), X)
+                return _analysed(runs.reshape(len(runs), len(stack.nodes)), log)
+            assert dynamics is not None
+            start = prior.rows + epsilon * X if log is None else log._shifted(prior.rows, epsilon * X)
+            return _analysed(stack.collect(dynamics.run(start, stack.steps)), log) / epsilon
 
-        extended = covariance._extended(stack.nodes, members_of)
+        # 1. The steps of the window make one long state, whose B has the blocks C ∘ (Xₖ Xₗᵀ) + B_static.
+        B = over_window(covariance, stack.nodes, carry)
         if not carried:
-            extended = _root_as_ensemble(covariance, dynamics, ranks.many)._extended(stack.nodes, members_of)
-        return stack.analyse(extended, **options)
+            B = over_window(_root_as_ensemble(covariance, bool(dynamics) and not ranks.many), stack.nodes, carry)
+        # 2. 3D-Var on that state is the window's analysis.
+        return stack.analyse(B, **options)
+
+
+def _analysed(members: Array, log: LogTransform | None) -> Array:
+    return members if log is None else np.asarray(log.forward(members, "a member"))
 
 
 def _read(
@@ -159,7 +167,7 @@ def _read(
 
 def _checked_runs(trajectories: Any, prior: Background) -> Array:
     if is_labelled(trajectories):
-        dim = _named(trajectories.dims, MEMBER_NAMES) or next(iter(trajectories.dims))
+        dim = dimension_of(trajectories, ["member"]) or next(iter(trajectories.dims))
         members = (trajectories.isel({dim: j}) for j in range(trajectories.sizes[dim]))
         trajectories = [flatten(member, "trajectories", layout=prior.form.layout)[0] for member in members]
     runs = as_array(trajectories, "trajectories")
@@ -180,9 +188,8 @@ def _check_start(first: Array, anomalies: Array) -> None:
     """Runs of some other ensemble, or with their axes swapped, would give a wrong analysis silently."""
     if first.shape == anomalies.shape:
         difference = np.abs(np.nan_to_num(first - first.mean(axis=0)) - anomalies)
-        if difference.max(initial=0) <= 1e-4 * np.abs(anomalies).max(initial=0) + 1e-12 * np.abs(
-            np.nan_to_num(first)
-        ).max(initial=0):
+        rounding = 1e-12 * np.abs(np.nan_to_num(first)).max(initial=0)
+        if difference.max(initial=0) <= 1e-4 * np.abs(anomalies).max(initial=0) + rounding:
             return
     raise ValueError(
         "the trajectories do not start from the covariance's members; "
@@ -190,13 +197,14 @@ def _check_start(first: Array, anomalies: Array) -> None:
     )
 
 
-def _root_as_ensemble(covariance: Covariance, dynamics: Dynamics | None, shared: bool) -> EnsembleCovariance:
+def _root_as_ensemble(covariance: Covariance, movable: bool) -> EnsembleCovariance:
     """m + 1 members with exactly the covariance of a root's m columns."""
     size = covariance.shape[0]
-    columns = covariance._controls or size
-    if dynamics is None or min(columns, size) > _MOST_COLUMNS or shared or covariance._partitioned():
+    columns = controls_of(covariance) or size
+    if not movable or min(columns, size) > _MOST_COLUMNS:
         raise ValueError(
             "envar4d needs an hv.EnsembleCovariance, alone or in a hybrid; for a static covariance use fgat or var4d"
         )
-    root = (covariance._root if columns <= size else None) or DenseCovariance(covariance @ np.eye(size))._root
+    check_division(covariance, False)
+    root = full_root(covariance if columns <= size else DenseCovariance(covariance @ np.eye(size)))
     return EnsembleCovariance(root.expand(np.sqrt(root.size) * scipy.linalg.helmert(root.size + 1).T))

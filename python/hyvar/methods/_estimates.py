@@ -8,16 +8,12 @@ import numpy as np
 from hyvar._checks import Array, as_array
 from hyvar._dynamics import Dynamics
 from hyvar._memory import require_memory
-from hyvar.covariance._base import Covariance
-from hyvar.covariance._ensemble import EnsembleCovariance
-from hyvar.covariance._hybrid import HybridCovariance
-from hyvar.covariance._localisation import Localisation
-from hyvar.covariance._static import DenseCovariance
-from hyvar.methods._ensemble import enkf, inflate, transform
+from hyvar.covariance import Covariance, EnsembleCovariance, HybridCovariance, Localisation, full_root
+from hyvar.innovations import Readings
+from hyvar.methods._ensemble import enkf, ensemble_transform, inflate
 from hyvar.methods._ranges import clip_members
 from hyvar.methods._result import Analysis
 from hyvar.methods._var3d import blue
-from hyvar.methods._window import Readings
 
 Window: TypeAlias = dict[int, Readings]
 
@@ -67,8 +63,7 @@ class Gaussian(State):
         self._noise = np.empty((0, len(mean))) if model_error is None else self._root_of(model_error)
 
     def _root_of(self, covariance: Covariance) -> Array:
-        root = covariance._root or DenseCovariance(covariance @ np.eye(len(self.mean)))._root
-        return self._compressed(root.dense().T * ~np.isnan(self.mean))
+        return self._compressed(full_root(covariance).dense().T * ~np.isnan(self.mean))
 
     @staticmethod
     def _compressed(*parts: Array) -> Array:
@@ -79,11 +74,13 @@ class Gaussian(State):
         return self._rows
 
     def forecast(self, dynamics: Dynamics, step: int) -> None:
+        """x ← M(x) and P ← inflation² M P Mᵀ + Q."""
         carried = dynamics.tangent(self.mean, self._rows, step)
         self._rows = self._compressed(self._inflation * carried, self._noise)
         super().forecast(dynamics, step)
 
     def analyse(self, window: Window, dynamics: Dynamics) -> Analysis:
+        """K = P Hᵀ (H P Hᵀ + R)⁻¹, x ← x + K (y - H(x)) and P ← (I - KH) P."""
         readings, rows = window[0], self._rows
         if not readings.values.size:
             return Analysis(None, None, 0.0, True, 0, "dual")
@@ -114,12 +111,8 @@ class Ensemble(State):
         options: dict[str, Any],
     ) -> None:
         super().__init__(members.mean(axis=0), static, method)
-        self.members, self._weight, self._localisation, self._inflation = (
-            members,
-            weight,
-            localisation,
-            inflation,
-        )
+        self.members = members
+        self._weight, self._localisation, self._inflation = weight, localisation, inflation
         self._model_error, self._rng, self._options = model_error, rng, options
 
     def root(self) -> Array:
@@ -145,7 +138,7 @@ class Ensemble(State):
                 (own.screened(rows.mean(axis=0), EnsembleCovariance(rows, self._localisation), threshold), rows)
                 for own, rows in seen
             ]
-        members = transform(self.members, seen, self._localisation, self._options.get("sites"))
+        members = ensemble_transform(self.members, seen, self._localisation, self._options.get("sites"))
         members = inflate(members, self._inflation)
         if self._method == "letkf":
             clipped = clip_members(members, self._options.get("bounds"))

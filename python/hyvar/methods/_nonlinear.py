@@ -5,18 +5,12 @@ from typing import Any
 import numpy as np
 
 from hyvar._checks import Array, Indices
-from hyvar.covariance._base import Covariance
-from hyvar.covariance._projection import Projection
-from hyvar.methods._analyser import per_step, warn_unless
-from hyvar.methods._background import Background
+from hyvar.covariance import Covariance, ObservedCovariance
+from hyvar.innovations import Background, gross_errors
 from hyvar.methods._ranges import checked_bounds, clip
-from hyvar.methods._result import Analysis, Uncertainty
-from hyvar.methods._screening import gross_errors
-from hyvar.observations._operators import evaluate, linearise
-from hyvar.observations._values import Observations
-from hyvar.solvers._gauss_newton import gauss_newton
-from hyvar.solvers._posterior import Posterior
-from hyvar.solvers._settings import Settings
+from hyvar.methods._result import Analysis, Uncertainty, of_each_step
+from hyvar.observations import Observations, evaluate, linearise, rows_of
+from hyvar.solvers import Posterior, Solution, SolverOptions, gauss_newton
 
 
 class _EachStep:
@@ -39,25 +33,23 @@ def nonlinear_analysis(
     background: Background,
     observations: Observations,
     covariance: Covariance,
-    settings: Settings,
+    settings: SolverOptions,
     bounds: Any,
     background_check: float | None,
 ) -> Analysis:
-    values, operator, errors = observations._rows, observations.operator, observations.error_covariance
+    values, operator, errors = rows_of(observations), observations.operator, observations.error_covariance
     background.check_steps(values)
     if errors is not None and settings.huber is not None:
         raise ValueError("error_covariance cannot be combined with huber")
     bounds, form = checked_bounds(bounds, covariance.shape[0]), background.form
-    sigma, rejected = (
-        np.broadcast_to(np.asarray(observations.sigma), values.shape),
-        np.zeros(values.shape, dtype=bool),
-    )
+    sigma = np.broadcast_to(np.asarray(observations.sigma), values.shape)
+    rejected = np.zeros(values.shape, dtype=bool)
     outcomes = []
     for k, (state, y) in enumerate(zip(background.rows, values, strict=True)):
         if background_check is not None:
-            projection = Projection(covariance, linearise(operator, state, len(y)))
+            observed = ObservedCovariance(covariance, linearise(operator, state, len(y)))
             departures = y - evaluate(operator, state, len(y))[None]
-            rejected[k] = gross_errors(projection, departures, sigma[k], errors, settings.alpha, background_check)[0]
+            rejected[k] = gross_errors(observed, departures, sigma[k], errors, settings.alpha, background_check)[0]
         y = np.where(rejected[k], np.nan, y)
         outcomes.append(
             gauss_newton(state, y, sigma[k].copy(), operator, covariance, settings, error_covariance=errors)
@@ -67,15 +59,16 @@ def nonlinear_analysis(
     state = background.rows + increment
     background.mask(increment)
     clipped = clip(state, increment, bounds)
-    return Analysis(
+    costs, iterations, converged = map(
+        np.array, zip(*((one.costs[-1], sum(one.iterations), one.converged) for one in outcomes), strict=True)
+    )
+    return of_each_step(
+        form,
+        Solution(increment, costs, iterations, converged, solver=outcomes[0].solver),
+        None if background_check is None else rejected,
+        clipped,
         state=form.restore(state),
         increment=form.restore(increment),
-        cost=per_step(np.array([outcome.costs[-1] for outcome in outcomes]), form),
-        converged=warn_unless(np.array([outcome.converged for outcome in outcomes]), outcomes[0].solver),
-        iterations=per_step(np.array([sum(outcome.iterations) for outcome in outcomes]), form),
-        solver=outcomes[0].solver,
-        rejected=None if background_check is None else rejected[0] if form.single else rejected,
-        clipped=per_step(clipped, form),
         cost_history=tuple(outcomes[0].costs) if form.single else (),
         _uncertainty=Uncertainty(_EachStep([outcome.posterior for outcome in outcomes]), state, form, None, bounds),
     )

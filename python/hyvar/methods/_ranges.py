@@ -7,7 +7,7 @@ import numpy as np
 
 from hyvar._checks import Array, Indices, as_array, positive
 from hyvar._labelled import is_labelled
-from hyvar.observations._maps import LinearMap
+from hyvar.observations import LinearMap
 
 
 @dataclass(frozen=True)
@@ -58,10 +58,10 @@ class LogTransform:
         return state + (state + self.offset) * np.expm1(change)
 
 
-def check_transform(transform: Any, operator: LinearMap, partial_rows: bool) -> None:
+def check_transform(transform: Any, operator: LinearMap | None = None) -> None:
     if not isinstance(transform, LogTransform):
         raise ValueError(f"transform must be hv.LogTransform(offset=...), not {transform!r}")
-    if not partial_rows and not np.allclose(operator.apply(np.ones((1, operator.shape[1]))), 1):
+    if operator is not None and not np.allclose(operator.apply(np.ones((1, operator.shape[1]))), 1):
         raise ValueError("the log transform needs an operator that selects or interpolates: its rows must add up to 1")
 
 

@@ -5,9 +5,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hyvar._checks import Array, Indices, whole
+from hyvar._checks import Array, Indices, Mask, whole
 from hyvar._labelled import Form
 from hyvar._memory import require_memory
+from hyvar._warnings import ConvergenceWarning, warn
+from hyvar.solvers import Solution
 
 
 class Errors(Protocol):
@@ -138,3 +140,20 @@ class Analysis:
     def gain(self, step: int | None = None) -> Array:
         """The dense (n, p) matrix K = B Hᵀ (H B Hᵀ + αR)⁻¹, with zeros for missing observations."""
         return self._known().gain(step)
+
+
+def of_each_step(form: Form, solution: Solution, rejected: Mask | None, clipped: Indices, **known: Any) -> Analysis:
+    """An `Analysis` with plain numbers for one step and arrays for a series. Warns unless all steps converged."""
+    converged = solution.converged
+    if not converged.all():
+        where = "" if len(converged) == 1 else f" at steps {np.flatnonzero(~converged)[:10].tolist()}"
+        warn(
+            f'solver "{solution.solver}" did not converge{where}, so the analysis is not at the minimum; allow more '
+            'iterations, or use solver="auto"',
+            ConvergenceWarning,
+        )
+    counts: dict[str, Any] = {"cost": solution.cost, "iterations": solution.iterations, "clipped": clipped}
+    if form.single:
+        counts = {name: values[0].item() for name, values in counts.items()}
+        rejected = None if rejected is None else rejected[0]
+    return Analysis(converged=bool(converged.all()), solver=solution.solver, rejected=rejected, **counts, **known)

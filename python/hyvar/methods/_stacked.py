@@ -9,15 +9,13 @@ import scipy.sparse
 from hyvar._checks import Array, Indices, as_array
 from hyvar._dynamics import Dynamics
 from hyvar._labelled import Form
-from hyvar.covariance._base import Covariance, RowOperator
-from hyvar.methods._background import Background
+from hyvar.covariance import Covariance, RowOperator
+from hyvar.innovations import Background, Readings, join
 from hyvar.methods._outcomes import Leading, WindowAnalysis
 from hyvar.methods._ranges import checked_bounds
 from hyvar.methods._result import Uncertainty
 from hyvar.methods._var3d import var3d
-from hyvar.methods._window import Readings, join
-from hyvar.observations._maps import LinearMap
-from hyvar.observations._values import Observations
+from hyvar.observations import LinearMap, Observations
 
 
 class Stack:

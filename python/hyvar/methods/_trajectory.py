@@ -9,9 +9,9 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from hyvar._checks import Array
 from hyvar._dynamics import Dynamics, NotFiniteError
-from hyvar.covariance._base import RowOperator
-from hyvar.methods._window import Readings
-from hyvar.testing import _adjoint_error
+from hyvar.covariance import RowOperator
+from hyvar.innovations import Readings
+from hyvar.testing import adjoint_error
 
 
 class WindowOperator:
@@ -51,7 +51,7 @@ class WindowOperator:
         rng = np.random.default_rng(0)
         for step, state in enumerate(self._latest[1][:-1]):
             pair = (partial(f, state, step=step) for f in (self._dynamics.tangent, self._dynamics.adjoint))
-            error = _adjoint_error(next(pair), next(pair), self._size, rng)
+            error = adjoint_error(next(pair), next(pair), self._size, rng)
             if error > 1e-5:
                 raise ValueError(
                     f"the model's adjoint is wrong at step {self._dynamics.start + step}: its relative error "

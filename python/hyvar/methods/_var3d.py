@@ -4,23 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from hyvar import kernels
+from hyvar._checks import Array
 from hyvar._parallel import Ranks
-from hyvar.covariance._static import as_covariance
-from hyvar.methods._analyser import Analyser
-from hyvar.methods._background import read_background
+from hyvar.covariance import as_covariance, controls_of
+from hyvar.innovations import Background, gross_errors, read_background
 from hyvar.methods._nonlinear import nonlinear_analysis
-from hyvar.methods._result import Analysis
-from hyvar.observations._operators import is_nonlinear
-from hyvar.observations._values import Observations
-from hyvar.solvers._settings import Settings
-
-
-def checked_observations(observations: Any) -> Observations:
-    if not isinstance(observations, Observations):
-        raise ValueError(f"observations must be hv.Observations(values, sigma=...), not {type(observations).__name__}")
-    if observations.sigma is None:
-        raise ValueError("the observations have no errors; pass sigma=, or let hv.tune estimate it")
-    return observations
+from hyvar.methods._ranges import clip
+from hyvar.methods._result import Analysis, Uncertainty, of_each_step
+from hyvar.methods._setup import Setup
+from hyvar.observations import Observations, aligned, checked_sigma, is_nonlinear, operator_of, rows_of
+from hyvar.solvers import Posterior, SolverOptions, reweight
 
 
 def var3d(
@@ -82,29 +76,75 @@ def var3d(
     with ranks.together():
         covariance = as_covariance(covariance)
         prior = read_background(background, covariance)
-        given = checked_observations(observations)._aligned(prior.form.layout)
+        given = aligned(observations, prior.form.layout)
+        options = SolverOptions(alpha, solver, tolerance, max_iterations, huber)
         if is_nonlinear(given.operator):
             if transform is not None or ranks.many:
                 raise ValueError("a nonlinear operator cannot be combined with transform= or comm=")
-            settings = Settings(alpha, solver, tolerance, max_iterations, huber)
-            return nonlinear_analysis(prior, given, covariance, settings, bounds, background_check)
-        given._map(covariance.shape[0])
-        analyser = Analyser(
-            covariance,
-            operator=given.operator,
-            error_covariance=given.error_covariance,
-            alpha=alpha,
-            solver=solver,
-            tolerance=tolerance,
-            max_iterations=max_iterations,
-            bounds=bounds,
-            transform=transform,
-            huber=huber,
-            background_check=background_check,
-            replicated=given.replicated,
-            comm=comm,
+            return nonlinear_analysis(prior, given, covariance, options, bounds, background_check)
+        operator, errors = operator_of(given, covariance.shape[0]), given.error_covariance
+        setup = Setup(
+            covariance, operator, errors, options, bounds, transform, background_check, given.replicated, ranks
         )
-        return analyser._analyse(prior, given._rows, given.sigma, None, len(prior.rows))
+        return analyse_3d(setup, prior, rows_of(given), given.sigma, len(prior.rows))
+
+
+def analyse_3d(setup: Setup, background: Background, y: Array, sigma: Any, steps: int, out: Any = None) -> Analysis:
+    """Algorithm 2 of Lim et al., for each row x of the background, in a run of `steps` steps.
+
+    With B = V Vᵀ and R = diag(sigma²), the increment δx = V χ minimises
+
+        J(χ) = α/2 ‖χ‖² + ½ ‖H V χ - d‖² in the norm of R⁻¹,  where d = y - H x.
+
+    The same δx is B Hᵀ w, with (H B Hᵀ + αR) w = d. The solver finds χ or w, whichever is cheaper.
+    """
+    H, log, solver, sensors = setup.operator, setup.transform, setup.solver, setup.sensors
+    state = setup.room_for(background, y, out)
+
+    # 1. The innovation d = y - H x, of the logarithms if those are analysed. Under MPI, that of all the sensors.
+    with kernels.blas_for(len(y) * H.work):
+        x = background if log is None else background._replace(rows=log.forward(background.rows, "the background"))
+        Hx = x.seen_by(H, y)
+    if log is not None:
+        y, slope = log.forward(y, "an observation"), log._slope(y)
+        sigma = checked_sigma(sigma / slope, y, y.shape[1])
+    sigma, y, Hx = sensors.sigma(sigma, y.shape), sensors.sensors(y), sensors.readings(Hx)
+
+    with setup.lock, kernels.blas_for(solver.setup_work):
+        # 2. Throw out the readings whose d is too large for H B Hᵀ + R.
+        rejected = None
+        if setup.threshold is not None:
+            R, alpha = solver.error_covariance, solver.settings.alpha
+            rejected = gross_errors(solver.observed, y - Hx, sigma, R, alpha, setup.threshold)
+            y = np.where(rejected, np.nan, y)
+
+        # 3. Minimise J. The Huber cost is the same, with a larger sigma for the readings that stay far out.
+        solution, groups = solver.solve(y, Hx, sigma, steps)
+        if solver.settings.huber is not None:
+            groups = solver.group(y, Hx, reweight(solver, solution, y - Hx, sigma))
+        posterior = Posterior(solver, groups, solution.solver, setup.ranks)
+
+    # 4. The analysis x + δx, moved into its bounds.
+    with kernels.serial_blas:
+        if log is None:
+            increment = solver.observed.update(solution.coefficients, solution.in_control_space, x.rows, state)
+        else:
+            change = solver.observed.increments(solution.coefficients, solution.in_control_space)
+            increment = log._slope(background.rows) * np.expm1(change)
+            np.add(background.rows, increment, out=state)
+    background.mask(increment)
+    clipped = setup.ranks.sum(clip(state, increment, setup.bounds))
+
+    form = background.form
+    return of_each_step(
+        form,
+        solution,
+        None if rejected is None else rejected[:, sensors.own],
+        clipped,
+        state=out if out is not None and form.layout is None else form.restore(state),
+        increment=form.restore(increment),
+        _uncertainty=Uncertainty(posterior, state, form, log, setup.bounds),
+    )
 
 
 def blue(background: Any, observations: Observations, covariance: Any) -> Analysis:
@@ -125,8 +165,8 @@ def blue(background: Any, observations: Observations, covariance: Any) -> Analys
     ([[0.25], [0.5]], [0.875, 0.5])
     """
     covariance = as_covariance(covariance)
-    if is_nonlinear(checked_observations(observations).operator):
+    if is_nonlinear(aligned(observations, None).operator):
         raise ValueError("blue needs a linear observation operator; var3d takes nonlinear ones")
     # With many observations, the same formula is cheaper through the Woodbury identity.
-    many = np.shape(observations.values)[-1] > max(2000, covariance._controls or np.inf)
+    many = np.shape(observations.values)[-1] > max(2000, controls_of(covariance) or np.inf)
     return var3d(background, observations, covariance, solver="direct" if many else "dual")

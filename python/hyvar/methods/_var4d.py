@@ -10,21 +10,14 @@ from hyvar._checks import positive, whole
 from hyvar._dynamics import Dynamics
 from hyvar._memory import require_memory
 from hyvar._warnings import ConvergenceWarning, warn
-from hyvar.covariance._hybrid import BlockCovariance
-from hyvar.covariance._projection import Projection
-from hyvar.covariance._static import as_covariance
+from hyvar.covariance import BlockCovariance, ObservedCovariance, as_covariance, checked_model_error
+from hyvar.innovations import gross_errors, join, read_state, read_window
 from hyvar.methods._outcomes import Leading, WindowAnalysis
 from hyvar.methods._ranges import checked_bounds, clip
 from hyvar.methods._result import Uncertainty
-from hyvar.methods._screening import gross_errors
 from hyvar.methods._trajectory import WindowOperator
-from hyvar.methods._unpreconditioned import StateSpaceEngine
-from hyvar.methods._window import checked_model_error, join, read_state, read_window
-from hyvar.observations._operators import linearise
-from hyvar.observations._values import Observations
-from hyvar.solvers._engine import Engine
-from hyvar.solvers._gauss_newton import gauss_newton
-from hyvar.solvers._settings import Settings
+from hyvar.observations import Observations, linearise
+from hyvar.solvers import SeriesSolver, SolverOptions, StateSpaceSolver, gauss_newton
 
 
 def var4d(
@@ -103,25 +96,31 @@ def var4d(
         raise ValueError("error_covariance cannot be combined with huber")
     require_memory(48.0 * (steps + 1) * size, f"a window of {steps} steps", "shorten it")
 
-    # The unknowns are the first state and, with a weak constraint, every step's error.
+    # 1. The unknowns are the first state and, with a weak constraint, every step's error.
     first_guess, errors = prior.rows[0], checked_model_error(model_error, size)
     if errors is not None:
         covariance = BlockCovariance([covariance, *[errors] * steps])
         first_guess = np.concatenate([first_guess, np.zeros(steps * size)])
+
+    # 2. The model and each step's H make one nonlinear operator, from the unknowns to all the readings.
     operator = WindowOperator(dynamics, window, first_guess, size)
     operator.check_adjoint()
     # Given a budget of iterations, spend no model runs on a preconditioner besides.
-    settings = Settings(alpha, solver, tolerance, max_iterations, huber, deflate=max_iterations is None)
+    settings = SolverOptions(alpha, solver, tolerance, max_iterations, huber, deflate=max_iterations is None)
     if solver == "auto" and not (operator.is_small and precondition and max_iterations is None):
         settings = dataclasses.replace(settings, solver="cg")
     if not precondition:
-        StateSpaceEngine.check(covariance, settings)
+        StateSpaceSolver.check(covariance, settings)
+
+    # 3. Throw out the readings that are too far from the background's run.
     values, rejected = np.where(operator.usable, joined.values, np.nan), None
     if background_check is not None:
-        projection = Projection(covariance, linearise(operator, first_guess, len(values)))
+        observed = ObservedCovariance(covariance, linearise(operator, first_guess, len(values)))
         departures = values - operator(first_guess)[None]
-        flags = gross_errors(projection, departures, joined.sigma, joined.error_covariance, alpha, background_check)[0]
+        flags = gross_errors(observed, departures, joined.sigma, joined.error_covariance, alpha, background_check)[0]
         values[flags], rejected = np.nan, dict(zip(window, np.split(flags, joined.edges), strict=True))
+
+    # 4. Outer loops linearise that operator, and inner loops minimise the quadratic cost that results.
     outcome = gauss_newton(
         first_guess,
         values,
@@ -132,7 +131,7 @@ def var4d(
         error_covariance=joined.error_covariance,
         max_outer=whole(outer_loops, "outer_loops"),
         outer_tolerance=positive(outer_tolerance, "outer_tolerance"),
-        engine_type=Engine if precondition else StateSpaceEngine,
+        solver_type=SeriesSolver if precondition else StateSpaceSolver,
     )
     if not outcome.converged:
         warn(
@@ -141,6 +140,7 @@ def var4d(
             ConvergenceWarning,
         )
 
+    # 5. The analysis at step 0, and the trajectory that follows from it.
     unknowns = (first_guess + outcome.increment).reshape(-1, size)
     state, increment = unknowns[:1], outcome.increment[None, :size].copy()
     prior.mask(increment)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hyvar._checks import Array, finite_array, positive, whole
-from hyvar._geometry import ring_points
+from hyvar.geometry import ring_points
 from hyvar.models._states import as_states
 
 # Classical Runge-Kutta: how far along the previous slope each stage starts, and its weight.

@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 from hyvar._checks import Array, as_array, whole
 from hyvar._dynamics import Dynamics
 from hyvar._memory import require_memory
-from hyvar.covariance._static import as_covariance
-from hyvar.methods._window import Readings, checked_model_error
-from hyvar.observations._operators import as_map, checked_operator, is_nonlinear
-from hyvar.observations._values import Observations
+from hyvar.covariance import as_covariance, checked_model_error
+from hyvar.innovations import Readings
+from hyvar.observations import Observations, as_map, checked_operator, is_nonlinear
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from hyvar._checks import Array, as_array, finite_array
+from hyvar.geometry import SensorOperator
 from hyvar.observations._maps import Identity, LinearMap, MatrixMap, OperatorMap, Selection
 
 
@@ -22,6 +23,8 @@ def is_nonlinear(operator: Any) -> bool:
 
 def checked_operator(operator: Any) -> Any:
     """The library's own copy of an operator: None, indices, a matrix, a LinearOperator or a nonlinear one."""
+    if isinstance(operator, SensorOperator):
+        operator = operator.matrix
     if operator is None or is_nonlinear(operator):
         return operator
     if isinstance(operator, LinearOperator):

@@ -9,6 +9,7 @@ from hyvar import kernels
 from hyvar._checks import Array, Indices, as_array
 from hyvar._labelled import Form, Layout, flatten, is_labelled
 from hyvar._warnings import warn
+from hyvar.geometry import SensorOperator
 from hyvar.observations._errors import checked_error_covariance, checked_sigma
 from hyvar.observations._maps import LinearMap
 from hyvar.observations._operators import as_map, check_count, checked_operator, is_nonlinear
@@ -70,12 +71,13 @@ class Observations:
     operator : optional
         None if every node is observed; node indices; a dense or sparse (p, n) matrix; a SciPy
         ``LinearOperator`` with its adjoint; or a nonlinear operator, which is an object with
-        ``__call__(x)``, ``tangent(x, dx)`` and ``adjoint(x, dy)``.
+        ``__call__(x)``, ``tangent(x, dx)`` and ``adjoint(x, dy)``. With a `hyvar.io.SensorOperator`, the values
+        and errors may be those of all the sensors that it was made for, and the dropped ones are left out.
     error_covariance : (p, p) array or covariance, optional
         R, for correlated errors, in place of `sigma`.
     replicated : bool
-        Under MPI each rank passes its own sensors by default. With True, every rank passes the same
-        values and errors, and the operator's columns for its own nodes, so a sensor may span ranks.
+        Under MPI each process passes its own sensors by default. With True, every process passes the same
+        values and errors, and the operator's columns for its own nodes, so a sensor may read any process's nodes.
 
     Attributes
     ----------
@@ -89,6 +91,8 @@ class Observations:
     >>> hv.Observations([20.1, np.nan, 19.4], sigma=0.2, operator=[3, 17, 42]).sigma
     array([0.2, 0.2, 0.2])
     """
+
+    values: Array
 
     def __init__(
         self,
@@ -107,50 +111,69 @@ class Observations:
         self.error_covariance: Array | None = None
         # A labelled field with no time may be one step or several. Errors for all its values settle that.
         errors = sigma if error_covariance is None else error_covariance
-        self._read(values, sigma, None, np.shape(errors)[-1] if self._labelled and _by_place(errors) else None)
-        count = self._rows.shape[1]
-        if self.operator is not None and not is_nonlinear(self.operator):
-            check_count(count, self.operator.shape[0])
+        size = np.shape(errors)[-1] if self._labelled and _by_place(errors) else None
+        linear = self.operator is not None and not is_nonlinear(self.operator)
+        self._read(values, sigma, None, size or (self.operator.shape[0] if linear and np.ndim(values) == 1 else None))
+        count = self.values.shape[-1]
         if error_covariance is not None:
             self.error_covariance = checked_error_covariance(error_covariance, count)
             self.sigma = np.sqrt(self.error_covariance.diagonal())
+        if isinstance(operator, SensorOperator) and count == len(operator.kept) + len(operator.dropped):
+            self._keep(operator.kept)
+        if linear:
+            check_count(self.values.shape[-1], self.operator.shape[0])
+
+    def _keep(self, sensors: Indices) -> None:
+        self.values, self._labelled = self.values[..., sensors], None
+        if self.sigma is not None:
+            self.sigma = self.sigma[..., sensors]
+        if self.error_covariance is not None:
+            self.error_covariance = self.error_covariance[np.ix_(sensors, sensors)]
 
     def _read(self, values: Any, sigma: Any, layout: Layout | None, size: int | None = None) -> None:
         rows, sigma, form = read_values(values, sigma, layout, size)
         self._layout = form.layout
-        self.values: Array = rows[0] if form.single else rows
+        self.values = rows[0] if form.single else rows
         self.sigma = None if sigma is None else checked_sigma(sigma, rows, rows.shape[1])
 
-    @property
-    def _rows(self) -> Array:
-        return np.atleast_2d(self.values)
-
-    def _map(self, nodes: int) -> LinearMap:
-        """The linear operator for a state of this size."""
-        operator = as_map(self.operator, nodes)
-        check_count(self._rows.shape[1], operator.shape[0])
-        return operator
-
-    def _aligned(self, layout: Layout | None) -> "Observations":
-        """These observations in the state's order, if they are a labelled field."""
-        if layout is None:
-            return self
-        if self._labelled is None or self.operator is not None:
-            check_pairing(layout, self._layout, False, False)
-            return self
-        aligned = copy.copy(self)
-        aligned._read(*self._labelled, layout)
-        if self._labelled[1] is None:
-            aligned.sigma = self.sigma
-        check_pairing(layout, aligned._layout, True, _by_place(self._labelled[1]) or self.error_covariance is not None)
-        return aligned
-
-    def _with_sigma(self, sigma: Any) -> "Observations":
-        """The same values with other, independent errors."""
-        other = copy.copy(self)
-        other.sigma, other.error_covariance = checked_sigma(sigma, self._rows, self._rows.shape[1]), None
-        other._labelled = self._labelled and (self._labelled[0], sigma)
-        return other
-
     def __repr__(self) -> str:
-        return f"<Observations: {len(self._rows)} x {self._rows.shape[1]} values>"
+        return "<Observations: {} x {} values>".format(*rows_of(self).shape)
+
+
+def rows_of(observations: Observations) -> Array:
+    """The values as (K, p), even for one step."""
+    return np.atleast_2d(observations.values)
+
+
+def operator_of(observations: Observations, nodes: int) -> LinearMap:
+    """The linear operator for a state of this size."""
+    operator = as_map(observations.operator, nodes)
+    check_count(observations.values.shape[-1], operator.shape[0])
+    return operator
+
+
+def aligned(observations: Any, layout: Layout | None, *, needs_sigma: bool = True) -> Observations:
+    """A user's observations, checked, and in the state's order if they are a labelled field."""
+    if not isinstance(observations, Observations):
+        raise ValueError(f"observations must be hv.Observations(values, sigma=...), not {type(observations).__name__}")
+    if needs_sigma and observations.sigma is None:
+        raise ValueError("the observations have no errors; pass sigma=, or let hv.tune estimate it")
+    if layout is None:
+        return observations
+    if observations._labelled is None or observations.operator is not None:
+        check_pairing(layout, observations._layout, False, False)
+        return observations
+    result, (values, sigma) = copy.copy(observations), observations._labelled
+    result._read(values, sigma, layout)
+    if sigma is None:
+        result.sigma = observations.sigma
+    check_pairing(layout, result._layout, True, _by_place(sigma) or observations.error_covariance is not None)
+    return result
+
+
+def with_sigma(observations: Observations, sigma: Any) -> Observations:
+    """The same values with other, independent errors."""
+    other, rows = copy.copy(observations), rows_of(observations)
+    other.sigma, other.error_covariance = checked_sigma(sigma, rows, rows.shape[1]), None
+    other._labelled = observations._labelled and (observations._labelled[0], sigma)
+    return other

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hyvar._checks import Array, Indices, as_array, finite_array
-from hyvar._geometry import as_points
+from hyvar.geometry import as_points
 
 # The edges of a tetrahedron that a plane cuts, as triangles, by how many of its sorted corners lie below.
 _CUT_EDGES = {

@@ -13,10 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hyvar._checks import Array, as_array
+from hyvar._extras import require
 from hyvar.plot._geometry import Geometry
 from hyvar.plot._maps import MOST_ELONGATED, colour_range, draw_map, elongation
 from hyvar.plot._series import draw_series
-from hyvar.plot._style import new_figure, save_png, with_unit
+from hyvar.plot._style import LITERAL, new_figure, save_png, with_unit
 
 _MOST_SERIES, _MOST_ROWS, _MOST_MARKS = 12, 500, 2000
 _STYLE = """
@@ -178,30 +179,48 @@ def _picture(figure: Any, caption: str) -> str:
     return f'<figure><figcaption>{words}</figcaption><img alt="{words}" src="{source}"></figure>'
 
 
-def _maps(one: Map, geometry: Geometry, sensors: ArrayLike | None) -> str:
+def _panels(one: Map, geometry: Geometry, sensors: ArrayLike | None) -> tuple[Any, Any, Array, dict[str, Any]]:
+    """The section that is shown, the sensors on it, the field's values there, and by caption what draws each panel."""
     background, analysis = geometry._values(one.background), geometry._values(one.analysis)
     places = None if sensors is None or not 0 < len(np.asarray(sensors)) <= _MOST_MARKS else geometry._sensors(sensors)
     section = geometry._section(analysis - background, None, places)
     both = np.concatenate([geometry._section(values, section.cut, None).values for values in (background, analysis)])
-    panels = [
-        ("Background", one.field, background, colour_range(both, False)),
-        ("Analysis", one.field, analysis, colour_range(both, False)),
-        ("Increment (analysis − background)", "increment", analysis - background, None),
-    ]
+
+    def panel(name: str, values: Array, **style: Any) -> Any:
+        label = with_unit(name, one.unit)
+        return lambda ax: draw_map(ax, geometry, values, sensors=places, cut=section.cut, label=label, **style)
+
+    panels = {
+        "Background": panel(one.field, background, limits=colour_range(both, False)),
+        "Analysis": panel(one.field, analysis, limits=colour_range(both, False)),
+        "Increment (analysis − background)": panel("increment", analysis - background, diverging=True),
+    }
     if one.std is not None:
-        panels.append(("Uncertainty of the analysis", "standard deviation", geometry._values(one.std), None))
+        panels["Uncertainty of the analysis"] = panel("standard deviation", geometry._values(one.std))
+    return section, places, both, panels
+
+
+def plot_panels(one: Map, sensors: ArrayLike | None) -> Any:
+    """The report's maps of one field, in a pyplot figure."""
+    assert one.geometry is not None
+    figure = require("matplotlib.pyplot", "plot").figure(figsize=(11, 7), layout="constrained")
+    for place, (caption, draw) in enumerate(_panels(one, one.geometry, sensors)[-1].items(), 1):
+        draw(ax := figure.add_subplot(2, 2, place))
+        ax.set_title(caption)
+    figure.suptitle(f"{one.field}, {one.when}", **LITERAL)
+    return figure
+
+
+def _maps(one: Map, geometry: Geometry, sensors: ArrayLike | None) -> str:
+    section, places, both, panels = _panels(one, geometry, sensors)
     shape = elongation(geometry, section)
     long = 3 < shape <= MOST_ELONGATED  # such a map gets the page's whole width
     width = 12.0 if long else 6.4
     height = float(np.clip((width - 1.7) / shape + 0.8, 2.4, 5.0)) if shape <= MOST_ELONGATED else 2.8
     pictures = []
-    for caption, name, values, limits in panels:
+    for caption, draw in panels.items():
         figure = new_figure(width, height)
-        style: dict[str, Any] = {
-            "label": with_unit(name, one.unit),
-            "diverging": caption.startswith("Increment"),
-        }
-        draw_map(figure.subplots(), geometry, values, limits=limits, sensors=places, cut=section.cut, **style)
+        draw(figure.subplots())
         pictures.append(_picture(figure, caption))
     flat = len(section.axes) == 2
     key = [

@@ -1,1 +1,9 @@
 """Minimisers. They see operators and cost functions, never a kind of covariance. Private to the library."""
+
+from hyvar.solvers._direct import without_gaps
+from hyvar.solvers._gauss_newton import gauss_newton
+from hyvar.solvers._huber import reweight
+from hyvar.solvers._options import SOLVERS, Solution, SolverOptions
+from hyvar.solvers._posterior import Posterior
+from hyvar.solvers._series import SeriesSolver
+from hyvar.solvers._unpreconditioned import StateSpaceSolver

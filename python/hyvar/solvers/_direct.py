@@ -9,8 +9,8 @@ import scipy.linalg
 from hyvar import kernels
 from hyvar._checks import Array, Indices
 from hyvar._memory import require_memory
-from hyvar._parallel import Ranks
-from hyvar.covariance._roots import Root, batches, unit_rows, whitened
+from hyvar._wording import option
+from hyvar.covariance import Root, batches, unit_rows, whitened
 from hyvar.solvers._factors import (
     Factor,
     SpectralFactor,
@@ -19,7 +19,7 @@ from hyvar.solvers._factors import (
     svd_is_cheap,
     well_conditioned_factor,
 )
-from hyvar.solvers._settings import Gap, Solution
+from hyvar.solvers._options import Gap, Solution
 
 
 def without_gaps(values: Array, predicted: Array, precision: Array) -> tuple[Array, Array]:
@@ -32,18 +32,18 @@ def without_gaps(values: Array, predicted: Array, precision: Array) -> tuple[Arr
 class Direct:
     """Solves any number of steps with two matrix products."""
 
-    def __init__(self, root: Root, precision: Array, alpha: float, ranks: Ranks) -> None:
+    def __init__(self, root: Root, precision: Array, alpha: float) -> None:
         require_memory(
             32.0 * root.size**2,
             f"the Hessian of {root.size:,} control variables",
-            'use solver="cg", or fewer members or modes',
+            f"use {option('solver', 'cg')}, or fewer members or modes",
         )
-        self._root, self._precision, self._alpha, self._ranks = root, precision, alpha, ranks
+        self._root, self._precision, self._alpha = root, precision, alpha
         self._whitened: Array | None = None  # G F, where it is known better than its product would be
         gram = root.gram(precision)
         with kernels.blas_for(root.size**3 / 2):
             factor: Factor | None = well_conditioned_factor(gram, alpha)
-            if factor is None and svd_is_cheap(root.nodes, root.size) and not ranks.many:
+            if factor is None and svd_is_cheap(root.nodes, root.size) and root.is_whole:
                 left, values, right = singular_triplets(root.dense() * precision[:, None], root.resolution)
                 factor = SpectralFactor(right, values**2, alpha)
                 self._whitened = left * (values / np.sqrt(values**2 + alpha))
@@ -63,7 +63,7 @@ class Direct:
             rows = self.factor.forward(rows) if len(rows) else np.zeros((0, self.factor.size))
         if len(rows) > self.factor.size:
             rows = np.asarray(np.linalg.qr(rows, mode="r"))
-        rows = np.vstack(self._ranks.gather(rows))
+        rows = self._root.stacked(rows)
         rest = np.eye(len(rows)) - rows @ rows.T
         if not len(rest):
             return rows

@@ -6,8 +6,7 @@ import numpy as np
 
 from hyvar import kernels
 from hyvar._checks import Array, Indices
-from hyvar.covariance._projection import Projection
-from hyvar.covariance._roots import batches, unit_rows, whitened
+from hyvar.covariance import ObservedCovariance, batches, unit_rows, whitened
 from hyvar.solvers._factors import (
     Factor,
     SpectralFactor,
@@ -16,20 +15,20 @@ from hyvar.solvers._factors import (
     svd_is_cheap,
     well_conditioned_factor,
 )
-from hyvar.solvers._settings import Gap, Solution
+from hyvar.solvers._options import Gap, Solution
 
 
 class Dual:
     """Needs no root of B. An observation of zero precision has no effect."""
 
-    def __init__(self, projection: Projection, precision: Array, alpha: float) -> None:
+    def __init__(self, observed: ObservedCovariance, precision: Array, alpha: float) -> None:
         self._precision, self._alpha, self.prior_share = precision, alpha, 1 / alpha
-        matrix = projection.matrix * precision
+        matrix = observed.matrix * precision
         matrix *= precision[:, None]
         with kernels.blas_for(len(matrix) ** 3 / 2):
             factor: Factor | None = well_conditioned_factor(matrix, alpha)
-            if factor is None and projection.controls and svd_is_cheap(len(matrix), projection.controls):
-                root = projection.root
+            if factor is None and observed.controls and svd_is_cheap(len(matrix), observed.controls):
+                root = observed.root
                 left, values, _ = singular_triplets(root.dense() * precision[:, None], root.resolution)
                 factor = SpectralFactor(left, values**2, alpha)
             self.factor = factor or spectral_factor(matrix, alpha)

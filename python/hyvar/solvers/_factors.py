@@ -7,7 +7,7 @@ import scipy.linalg
 from scipy.linalg import blas, lapack
 
 from hyvar._checks import Array
-from hyvar.covariance._roots import EPSILON
+from hyvar.covariance import EPSILON
 
 WELL_CONDITIONED = 1e9
 """Up to this condition number, the normal equations keep an increment good to well within 1e-6."""

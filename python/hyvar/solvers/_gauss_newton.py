@@ -7,15 +7,12 @@ import numpy as np
 
 from hyvar import kernels
 from hyvar._checks import Array
-from hyvar.covariance._base import Covariance
-from hyvar.covariance._projection import Projection
-from hyvar.observations._errors import whitening
-from hyvar.observations._operators import evaluate, linearise
-from hyvar.solvers._engine import Engine
+from hyvar.covariance import Covariance, ObservedCovariance
+from hyvar.observations import evaluate, linearise, whitening
 from hyvar.solvers._huber import reweight, robust_sigma
-from hyvar.solvers._patterns import group_steps
+from hyvar.solvers._options import SolverOptions
 from hyvar.solvers._posterior import Posterior
-from hyvar.solvers._settings import Settings
+from hyvar.solvers._series import SeriesSolver
 
 _HALVINGS = 30
 
@@ -37,10 +34,10 @@ def gauss_newton(
     sigma: Array,
     operator: Any,
     covariance: Covariance,
-    settings: Settings,
+    settings: SolverOptions,
     *,
     error_covariance: Array | None = None,
-    engine_type: type[Engine] = Engine,
+    solver_type: type[SeriesSolver] = SeriesSolver,
     max_outer: int = 50,
     outer_tolerance: float = 1e-7,
 ) -> Outcome:
@@ -56,9 +53,8 @@ def gauss_newton(
         residual = np.where(present, values - predicted, 0)
         if not np.isfinite(residual).all():
             return np.inf
-        return kernels.huber_loss(residual / sigma if whiten is None else whiten @ residual, settings.huber or np.inf)[
-            0
-        ]
+        whitened = residual / sigma if whiten is None else whiten @ residual
+        return kernels.huber_loss(whitened, settings.huber or np.inf)[0]
 
     predicted = evaluate(operator, background, count)
     costs, iterations = [misfit(predicted)], []
@@ -70,18 +66,16 @@ def gauss_newton(
         jacobian = linearise(operator, background + increment, count)
         if outer == 0:
             jacobian.check_adjoint()
-        engine = engine_type(Projection(covariance, jacobian), settings, error_covariance)
-        engine.start = start
+        solver = solver_type(ObservedCovariance(covariance, jacobian), settings, error_covariance)
+        solver.start = start
         innovation = (values - predicted + (jacobian.apply(increment[None])[0] if outer else 0))[None]
-        solution = engine.solve(innovation, np.zeros((1, count)), sigma)[0]
+        solution = solver.solve(innovation, np.zeros((1, count)), sigma)[0]
         if settings.huber is not None and solution.solver != "lbfgs":
-            reweight(engine, solution, innovation, sigma, settings.huber)
-        settings, start = dataclasses.replace(settings, solver=solution.solver), engine.start
+            reweight(solver, solution, innovation, sigma)
+        settings, start = dataclasses.replace(settings, solver=solution.solver), solver.start
         iterations.append(int(solution.iterations[0]))
-        target, own = (
-            engine.increments(solution.coefficients, solution.in_control_space)[0],
-            solution.coefficients,
-        )
+        own = solution.coefficients
+        target = solver.observed.increments(own, solution.in_control_space)[0]
         pair = (own[0], own[0]) if solution.in_control_space else (target, jacobian.transpose(own)[0])
         small = np.linalg.norm(target - increment) <= outer_tolerance * np.linalg.norm(target)
 
@@ -108,7 +102,5 @@ def gauss_newton(
 
     if settings.huber is not None:
         sigma = robust_sigma(values - predicted, sigma, settings.huber)
-    families = group_steps(values[None], np.zeros((1, count)), sigma, engine.projection.ranks)
-    return Outcome(
-        increment, costs, iterations, converged, settings.solver, Posterior(engine, families, settings.solver)
-    )
+    groups = solver.group(values[None], np.zeros((1, count)), sigma)
+    return Outcome(increment, costs, iterations, converged, settings.solver, Posterior(solver, groups, settings.solver))

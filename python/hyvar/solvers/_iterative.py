@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from hyvar._checks import Array
+from hyvar._wording import option
 from hyvar.solvers._direct import without_gaps
 from hyvar.solvers._factors import Factor
 from hyvar.solvers._minimisers import Point, Problem, conjugate_gradients, lbfgs
+from hyvar.solvers._options import Gap, Solution, SolverOptions
 from hyvar.solvers._preconditioners import Plain, nystrom
-from hyvar.solvers._settings import Gap, Settings, Solution
 
 _DEFAULT_LIMIT = 5000
 _LARGEST_FACTOR = 4000
@@ -20,26 +21,26 @@ class Iterative:
     """Starts with no preconditioner but the control-variable transform, and builds a better one each
     time it has spent about as much on iterations as that would cost. Later steps keep it."""
 
-    def __init__(self, problem: Problem, name: str, settings: Settings) -> None:
+    def __init__(self, problem: Problem, name: str, settings: SolverOptions) -> None:
         self._problem, self._settings = problem, settings
         self._minimise = lbfgs if name == "lbfgs" else conjugate_gradients
         self._factor: Factor = Plain(problem.size, problem.alpha)
         self._patience = 300 if name == "lbfgs" else 60
-        self._ranks = self._schedule() if settings.deflate else []
+        self._sizes = self._schedule() if settings.deflate else []
         self.start: Array | None = None
 
     def _schedule(self) -> list[int]:
-        """The ranks of the preconditioners to try in turn; the problem's size stands for an exact factor."""
+        """The rank of each preconditioner to try in turn; the problem's size stands for an exact factor."""
         size, most = self._problem.size, min(self._problem.rank + 10, 2**25 // max(self._problem.size, 1))
         if size <= 600:
             return [size]
-        ranks = sorted(
+        tried = sorted(
             {min(rank, most, size // 2) for rank in (150, 600, 2000) if rank < size / 3 or size > _LARGEST_FACTOR}
         )
-        return [rank for rank in ranks if rank >= 10] + [size] * (size <= _LARGEST_FACTOR)
+        return [rank for rank in tried if rank >= 10] + [size] * (size <= _LARGEST_FACTOR)
 
     def _improve(self) -> None:
-        problem, rank = self._problem, self._ranks.pop(0)
+        problem, rank = self._problem, self._sizes.pop(0)
         self._patience = max(self._patience, rank)
         self._factor = (
             problem.factor() if rank == problem.size else nystrom(problem.product, problem.size, rank, problem.alpha)
@@ -59,7 +60,9 @@ class Iterative:
         zero = np.zeros(problem.size)
         point = origin = Point(zero, *problem.evaluate(zero, innovation))
         if not np.isfinite(origin.gradient @ origin.gradient):
-            raise ValueError('the gradient overflows; rescale the field, raise sigma, or use solver="direct"')
+            raise ValueError(
+                f"the gradient overflows; rescale the field, raise sigma, or use {option('solver', 'direct')}"
+            )
         if self.start is not None and self.start.shape == zero.shape and not self._factor.exact:
             warm = Point(self.start, *problem.evaluate(self.start, innovation))
             point = warm if warm.value < origin.value else origin
@@ -72,7 +75,7 @@ class Iterative:
             stalled = slope > 0.9 * previous
             if used >= limit:
                 return point, used, False
-            if self._ranks and not self._factor.exact and (stalled or waited >= self._patience):
+            if self._sizes and not self._factor.exact and (stalled or waited >= self._patience):
                 self._improve()
                 # An exact factor leaves out the directions that hold only rounding, so none may be in x.
                 point, waited, previous = origin if self._factor.exact else point, 0, math.inf
@@ -82,7 +85,7 @@ class Iterative:
                 floor = 1e-7 if self._factor.exact else 1e-14 / min(1, self._factor.low / problem.alpha + 1e-2)
                 return point, used, bool(remaining <= 1e-6 or slope <= floor * measure(origin)[1])
             budget = (
-                min(limit - used, self._patience - waited) if self._ranks and not self._factor.exact else limit - used
+                min(limit - used, self._patience - waited) if self._sizes and not self._factor.exact else limit - used
             )
             point, taken = self._minimise(
                 problem, innovation, self._factor, point, budget, lambda *at: error(*at) <= tolerance

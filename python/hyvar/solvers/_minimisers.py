@@ -78,7 +78,7 @@ def conjugate_gradients(
         iterations += 1
         square = reduced @ reduced
         direction = square / previous * direction - factor.backward(reduced[None])[0]
-        # Unit length keeps the curvature within range when sigma is tiny.
+        # Factorisation length keeps the curvature within range when sigma is tiny.
         unit = direction / np.linalg.norm(direction)
         image = problem.product(unit[None])[0] + problem.alpha * unit
         curvature = unit @ image

@@ -9,7 +9,7 @@ from hyvar._checks import Array, Indices, Mask
 from hyvar._parallel import Ranks
 
 
-class Pattern(NamedTuple):
+class SameGaps(NamedTuple):
     """`bits` packs the mask of missing observations, and `absent` counts them over all ranks."""
 
     steps: Indices
@@ -24,11 +24,11 @@ class Pattern(NamedTuple):
         )
 
 
-class Family(NamedTuple):
+class SameSigma(NamedTuple):
     """The patterns that share one row of sigma."""
 
     sigma: Array
-    patterns: list[Pattern]
+    patterns: list[SameGaps]
 
 
 def pack_mask(missing: Mask) -> bytes:
@@ -43,7 +43,7 @@ def _labels(keys: list[bytes], ranks: Ranks) -> list[object]:
     return list(zip(*ranks.gather([first.setdefault(key, k) for k, key in enumerate(keys)]), strict=True))
 
 
-def group_steps(values: Array, predicted: Array, sigma: Array, ranks: Ranks) -> list[Family]:
+def group_steps(values: Array, predicted: Array, sigma: Array, ranks: Ranks) -> list[SameSigma]:
     steps = len(values)
     bits, absent, known = [b""] * steps, np.zeros(steps, dtype=np.int64), {b"": b""}
     for k in np.flatnonzero(np.isnan(kernels.row_sums(values) + kernels.row_sums(predicted))):
@@ -52,11 +52,11 @@ def group_steps(values: Array, predicted: Array, sigma: Array, ranks: Ranks) -> 
         bits[k], absent[k] = known.setdefault(key, key), np.count_nonzero(missing)
     absent = ranks.sum(absent)
     rows = [b""] * steps if sigma.ndim == 1 else [row.tobytes() for row in sigma]
-    groups: dict[object, dict[object, list[int]]] = {}
-    for step, (family, pattern) in enumerate(zip(_labels(rows, ranks), _labels(bits, ranks), strict=True)):
-        groups.setdefault(family, {}).setdefault(pattern, []).append(step)
-    families = []
-    for members in groups.values():
-        patterns = [Pattern(np.array(own), bits[own[0]], int(absent[own[0]])) for own in members.values()]
-        families.append(Family(sigma if sigma.ndim == 1 else sigma[patterns[0].steps[0]], patterns))
-    return families
+    steps_of: dict[object, dict[object, list[int]]] = {}
+    for step, (group, pattern) in enumerate(zip(_labels(rows, ranks), _labels(bits, ranks), strict=True)):
+        steps_of.setdefault(group, {}).setdefault(pattern, []).append(step)
+    groups = []
+    for members in steps_of.values():
+        patterns = [SameGaps(np.array(own), bits[own[0]], int(absent[own[0]])) for own in members.values()]
+        groups.append(SameSigma(sigma if sigma.ndim == 1 else sigma[patterns[0].steps[0]], patterns))
+    return groups

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from hyvar._checks import Array
-from hyvar.covariance._roots import EPSILON
+from hyvar.covariance import EPSILON
 from hyvar.solvers._factors import Factor, SpectralFactor
 
 

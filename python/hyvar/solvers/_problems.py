@@ -5,9 +5,7 @@ import math
 import numpy as np
 
 from hyvar._checks import Array
-from hyvar._parallel import Ranks
-from hyvar.covariance._projection import Projection
-from hyvar.covariance._roots import Root
+from hyvar.covariance import ObservedCovariance, Root
 from hyvar.solvers._direct import Direct
 from hyvar.solvers._dual import Dual
 from hyvar.solvers._factors import Factor
@@ -16,10 +14,10 @@ from hyvar.solvers._factors import Factor
 class ControlProblem:
     """J(χ) = α/2 ‖χ‖² + the Huber loss of precision · (G χ - d), which by default is half its square."""
 
-    def __init__(self, root: Root, precision: Array, alpha: float, huber: float | None, ranks: Ranks) -> None:
-        self._root, self._ranks, self.precision, self.alpha = root, ranks, precision, alpha
+    def __init__(self, root: Root, precision: Array, alpha: float, huber: float | None) -> None:
+        self._root, self.precision, self.alpha = root, precision, alpha
         self.size, self.quadratic, self._huber = root.size, huber is None, huber or math.inf
-        self.rank = min(root.size, int(ranks.sum(np.count_nonzero(precision))))
+        self.rank = min(root.size, int(root.total(np.count_nonzero(precision))))
 
     def evaluate(self, x: Array, innovation: Array) -> tuple[float, Array]:
         value, gradient = self._root.misfit(x, innovation, self.precision, self._huber)
@@ -30,7 +28,7 @@ class ControlProblem:
         return self._root.normal(rows, self.precision)
 
     def factor(self) -> Factor:
-        return Direct(self._root, self.precision, self.alpha, self._ranks).factor
+        return Direct(self._root, self.precision, self.alpha).factor
 
     def error(self, factor: Factor, x: Array, reduced: Array, gradient: Array, innovation: Array) -> float:
         """A bound on the relative error of χ, where `reduced` is Fᵀ times the gradient."""
@@ -46,8 +44,8 @@ class DualProblem:
 
     quadratic = True
 
-    def __init__(self, projection: Projection, precision: Array, alpha: float) -> None:
-        self._projection, self.precision, self.alpha = projection, precision, alpha
+    def __init__(self, observed: ObservedCovariance, precision: Array, alpha: float) -> None:
+        self._observed, self.precision, self.alpha = observed, precision, alpha
         self.size, self.rank = len(precision), int(np.count_nonzero(precision))
 
     def evaluate(self, x: Array, innovation: Array) -> tuple[float, Array]:
@@ -56,10 +54,10 @@ class DualProblem:
         return float(x @ (gradient - z)) / 2, gradient
 
     def product(self, rows: Array) -> Array:
-        return self._projection.product(rows * self.precision) * self.precision
+        return self._observed.product(rows * self.precision) * self.precision
 
     def factor(self) -> Factor:
-        return Dual(self._projection, self.precision, self.alpha).factor
+        return Dual(self._observed, self.precision, self.alpha).factor
 
     def error(self, factor: Factor, x: Array, reduced: Array, gradient: Array, innovation: Array) -> float:
         """A bound on the relative error of the increment, in the norm of B⁻¹."""
@@ -69,6 +67,6 @@ class DualProblem:
 
     def result(self, x: Array, value: float, innovation: Array) -> tuple[Array, float]:
         weights = self.precision * x
-        fitted = self._projection.product(weights[None])[0]
+        fitted = self._observed.product(weights[None])[0]
         residual = self.precision * (innovation - fitted)
         return weights, float(self.alpha * (weights @ fitted) + residual @ residual) / 2

@@ -1,6 +1,6 @@
 """Choose a covariance from the observations, and measure any covariance on sites that it has not seen."""
 
-from hyvar.tuning._build import build_covariance
+from hyvar.tuning._build import assemble, build_covariance
 from hyvar.tuning._cross_validate import HeldOut, cross_validate
 from hyvar.tuning._tune import Tuning, tune
 

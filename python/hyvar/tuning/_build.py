@@ -1,32 +1,21 @@
 """The hybrid covariance that a few plain numbers describe."""
 
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from hyvar._checks import Indices, positive
-from hyvar._geometry import Points, as_points
+from hyvar._checks import positive
 from hyvar._parallel import Ranks
-from hyvar.covariance import (
-    SOAR,
-    BlockCovariance,
-    Covariance,
-    DiagonalCovariance,
-    DistanceCovariance,
-    EnsembleCovariance,
-    GaspariCohn,
-    HybridCovariance,
-    InverseQuadratic,
-    Localisation,
-)
-from hyvar.tuning._domain import Domain
+from hyvar._wording import option
+from hyvar.covariance import TERMS, Covariance, Domain, sum_of_terms
+from hyvar.geometry import own_points
 
 
 def build_covariance(
     members: Any,
-    points: Any,
+    points: Any = None,
     *,
     fields: ArrayLike | None = None,
     cutoff: float | None = None,
@@ -49,7 +38,8 @@ def build_covariance(
     members : (N, n) array or xarray object
         An ensemble, or the steps of a history. A single state has no spread: w is then 0, and the
         spread is taken to be its standard deviation over space, or 1 if it is uniform.
-    points : (n, 1..3) array or Points
+    points : (n, 1..3) array or Points, optional
+        The position of each entry of the state. By default, the coordinates of an xarray object.
     fields : (n,) array, optional
         A label for each entry's field or component. By default these are an xarray dataset's
         variables, or are recognised where all the points repeat, in blocks or in turn.
@@ -91,78 +81,25 @@ def build_covariance(
             "inflation": inflation,
         }
         ranks.same(settings, "the settings")
-        return assemble(Domain(members, points, fields, ranks=ranks), modes=modes, **settings)
+        domain = Domain(members, own_points(members) if points is None else points, fields, ranks=ranks)
+        return assemble(domain, settings | {"modes": modes})
 
 
-def assemble(
-    domain: Domain,
-    *,
-    cutoff: float | None,
-    vertical_scale: float | None,
-    hybrid_weight: float,
-    static_length: float | None,
-    static_vertical_length: float | None,
-    static_floor: float,
-    inflation: float,
-    modes: Any = "exact",
-) -> Covariance:
+def assemble(domain: Domain, settings: Mapping[str, Any]) -> Covariance:
     """`build_covariance`, for members that have been read already."""
-    weight = _share(hybrid_weight, "hybrid_weight") if domain.varies else 0.0
-    inflation, floor = positive(inflation, "inflation"), _share(static_floor, "static_floor")
-    terms: list[tuple[float, Covariance]] = []
-    if weight > 0:
-        taper = None
-        if cutoff is not None or vertical_scale is not None:
-            taper = Localisation(
-                _points(domain, vertical_scale, "vertical_scale"),
-                None if cutoff is None else GaspariCohn(cutoff),
-                None if vertical_scale is None else InverseQuadratic(positive(vertical_scale, "vertical_scale")),
-                modes=modes,
-                comm=domain.ranks.comm,
-            )
-        terms.append((weight, EnsembleCovariance(domain.members, taper, inflation=inflation, comm=domain.ranks.comm)))
-    if weight < 1:
-        sigma = inflation * domain.static_sigma(floor)
-        terms += [(1 - weight, part) for part in _static(domain, sigma, static_length, static_vertical_length)]
-    covariance = HybridCovariance(terms)
-    covariance._masked, covariance._layout = ~domain.active, domain.layout
-    return covariance
-
-
-def _static(domain: Domain, sigma: Any, length: float | None, vertical_length: float | None) -> list[Covariance]:
-    if length == 0:
-        if domain.ranks.many:
-            raise ValueError("a diagonal static part cannot be divided among ranks; give static_length above 0")
-        return [DiagonalCovariance(sigma)]
-    if vertical_length is None and domain.points.vertical is not None and domain.height:
-        vertical_length = domain.height / 4
-    points = _points(domain, vertical_length, "static_vertical_length")
-    across = SOAR(domain.width / 10 if length is None else positive(length, "static_length"))
-    up = None if vertical_length is None else SOAR(positive(vertical_length, "static_vertical_length"))
-    count = domain.fields
-    if (blocks := _blocks(domain)) is None:
-        # Interleaved components cannot be blocks, so each is a term that is zero on the others.
-        return [DistanceCovariance(points, sigma * (domain.field == k), across, vertical=up) for k in range(count)]
-    parts: list[Covariance] = [DistanceCovariance(points[own], sigma[own], across, vertical=up) for own in blocks]
-    return parts if count == 1 else [BlockCovariance(parts)]
-
-
-def _blocks(domain: Domain) -> list[Indices] | None:
-    """Each field's entries, if the fields follow one another in the same order on every rank."""
-    runs = domain.field[np.flatnonzero(np.diff(domain.field, prepend=-1))][: domain.fields]
-    order = dict.fromkeys([*max(domain.ranks.gather(runs.tolist()), key=len), *range(domain.fields)])
-    turn = np.argsort(list(order))[domain.field]
-    if domain.ranks.max(int(np.any(np.diff(turn) < 0))):
-        return None
-    return np.split(np.arange(len(turn)), np.searchsorted(turn, np.arange(1, domain.fields)))
-
-
-def _points(domain: Domain, vertical: float | None, name: str) -> Points:
-    if vertical is None or domain.points.vertical is not None:
-        return domain.points
-    if not domain.may_split:
-        raise ValueError(f"{name} needs points with a vertical coordinate; leave it out")
-    return as_points(domain.points.horizontal, split=True)
+    checked = {
+        "hybrid_weight": _share(settings["hybrid_weight"], "hybrid_weight") if domain.varies else 0.0,
+        "static_floor": _share(settings["static_floor"], "static_floor"),
+        "inflation": positive(settings["inflation"], "inflation"),
+    }
+    if (
+        checked["hybrid_weight"]
+        and settings["vertical_scale"]
+        and domain.points.vertical is None
+        and not domain.may_split
+    ):
+        raise ValueError(f"{option('vertical_scale')} needs points with a vertical coordinate; leave it out")
+    return sum_of_terms([term.of({**settings, **checked}) for term in TERMS], domain)
 
 
 def _share(value: Any, name: str) -> float:

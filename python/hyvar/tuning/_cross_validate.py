@@ -8,16 +8,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hyvar._checks import Array, Indices, positive
-from hyvar._geometry import Points
 from hyvar._parallel import Ranks
-from hyvar.covariance import Covariance
-from hyvar.covariance._static import as_covariance
-from hyvar.observations import Observations
-from hyvar.tuning._domain import coordinates, labels, place
-from hyvar.tuning._leave_out import leave_out_correlated, leave_out_series
-from hyvar.tuning._network import Network, at_sensors, centres, observed_fields
-from hyvar.tuning._sampling import DENSE_NETWORK, SCORED_READINGS, scattered
-from hyvar.tuning._support import as_matrix
+from hyvar.covariance import (
+    Covariance,
+    as_covariance,
+    check_division,
+    checked_points,
+    layout_of,
+    mask_of,
+    numbered_labels,
+    observed_fields,
+)
+from hyvar.geometry import Points, centres, coordinates
+from hyvar.innovations import (
+    DENSE_NETWORK,
+    SCORED_READINGS,
+    Network,
+    as_matrix,
+    at_sensors,
+    leave_out_correlated,
+    leave_out_series,
+    scattered,
+)
+from hyvar.observations import Observations, aligned, rows_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,29 +113,29 @@ def cross_validate(
     with ranks.together():
         covariance, alpha, rng = as_covariance(covariance), positive(alpha, "alpha"), np.random.default_rng(seed)
         ranks.same((alpha, seed, points is None, fields is None, sites is None), "alpha, seed and the arguments given")
-        if covariance._partitioned() and not ranks.many:
-            raise ValueError("the covariance is one rank's share of a partitioned mesh; pass comm= here too")
-        if covariance._partitioned() is False and ranks.many:
-            raise ValueError("this covariance cannot be divided among ranks, or was made without comm=")
+        check_division(covariance, ranks.many)
         size, numbers = covariance.shape[0], None
-        where = None if points is None else place(points, size, ranks)
+        where = None if points is None else checked_points(points, size, ranks)
         if ranks.many and isinstance(observations, Observations) and not observations.replicated:
             observations, sites, numbers = _thinned(
-                observations._aligned(covariance._layout), size, where, sites, ranks, seed
+                aligned(observations, layout_of(covariance), needs_sigma=False), size, where, sites, ranks, seed
             )
-        network = Network(background, observations, rng, size, covariance._layout, ranks)
+        network = Network(background, observations, rng, size, layout_of(covariance), ranks)
         if size != network.size:
             raise ValueError(f"the covariance has {size} nodes, but the background has {network.size}")
         if observations.sigma is None:
             raise ValueError("the observations have no sigma; give one, or use the observations that hv.tune returns")
-        support = network.support
-        near = support.covariance(covariance)
-        network.exclude(support.nodes(np.zeros(size, bool) if covariance._masked is None else covariance._masked))
+        gathered = network.gathered
+        near = gathered.covariance(covariance)
+        masked = mask_of(covariance)
+        network.exclude(gathered.nodes(np.zeros(size, bool) if masked is None else masked))
         site = network.sites(sites, where)
         rows = scored_sensors(network, site, rng)
-        entries = np.zeros(size, np.int64) if fields is None else labels(fields, size, "fields", "entry", ranks)
+        entries = (
+            np.zeros(size, np.int64) if fields is None else numbered_labels(fields, size, "fields", "entry", ranks)
+        )
         departures = network.departures(rows)
-        score = held_out(network, network.observations, near, rows, departures, site, support.nodes(entries), alpha)
+        score = held_out(network, network.observations, near, rows, departures, site, gathered.nodes(entries), alpha)
         return score if numbers is None else replace(score, sensors=numbers[rows])
 
 
@@ -130,13 +143,13 @@ def _thinned(
     observations: Observations, size: int, points: Points | None, sites: ArrayLike | None, ranks: Ranks, seed: int
 ) -> tuple[Observations, ArrayLike | None, Indices | None]:
     """Few enough of the ranks' own sensors to gather, as whole sites; their labels; and the numbers of all those."""
-    counts, present = ranks.gather(observations._rows.shape[1]), np.isfinite(observations._rows).any(axis=0)
+    counts, present = ranks.gather(rows_of(observations).shape[1]), np.isfinite(rows_of(observations)).any(axis=0)
     if sum(counts) <= DENSE_NETWORK or observations.error_covariance is not None:
         return observations, sites, None
-    matrix, rng = as_matrix(observations, size), np.random.default_rng(seed)
+    matrix, rng = as_matrix(observations.operator, size), np.random.default_rng(seed)
     # A site's lot is drawn from its label or position, so ranks that both have it agree without asking.
     if sites is not None:
-        keys = labels(sites, counts[ranks.rank], "sites", "sensor", ranks)[:, None] / sum(counts)
+        keys = numbered_labels(sites, counts[ranks.rank], "sites", "sensor", ranks)[:, None] / sum(counts)
     elif points is None:
         keys = centres(matrix, np.random.default_rng([seed, ranks.rank]).random((size, 1)))
     else:
@@ -146,7 +159,7 @@ def _thinned(
     kept = np.flatnonzero(present & (lots * ranks.sum(present.sum()) < DENSE_NETWORK))
     sigma = None if observations.sigma is None else observations.sigma[..., kept]
     return (
-        Observations(observations._rows[:, kept], sigma, matrix[kept]),
+        Observations(rows_of(observations)[:, kept], sigma, matrix[kept]),
         None if sites is None else np.asarray(sites)[kept],
         np.concatenate(ranks.gather(kept + sum(counts[: ranks.rank]))),
     )

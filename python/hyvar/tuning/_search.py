@@ -9,7 +9,6 @@ sites a search over-fits it, and it does not fix the covariance's scale.
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,8 +16,8 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 from hyvar._checks import Array
-from hyvar.tuning._domain import Domain
-from hyvar.tuning._panel import Panel, robust_rms
+from hyvar.covariance import TERMS, Domain, Parameter
+from hyvar.tuning._block import ReadingBlock, robust_rms
 
 Logs = dict[str, float]
 
@@ -37,29 +36,16 @@ _NEGLIGIBLE = 0.01
 _SPOILT = 0.1
 
 
-@dataclass(frozen=True)
-class _Range:
-    """A setting's usual value, its limits, and the width in its logarithm of a weak prior."""
-
-    usual: float
-    low: float
-    high: float
-    width: float
-
-    def log(self, factor: float = 1.0) -> float:
-        return math.log(min(max(factor * self.usual, self.low), self.high))
-
-
 class Search:
-    """Settings for these panels. Every range comes from the data, so units do not matter.
+    """Settings for these blocks. Every range comes from the data, so units do not matter.
 
     With `diagonal`, nothing depends on distance: there is no localisation, and the static part is diagonal.
     """
 
-    def __init__(self, panels: Sequence[Panel], domain: Domain, *, estimate_sigma: bool, diagonal: bool) -> None:
-        self._panels, self._varies, self._diagonal = panels, domain.varies, diagonal
-        field = np.concatenate([np.broadcast_to(p.field, p.departures.shape).ravel() for p in panels])
-        sizes = np.abs(np.concatenate([panel.departures.ravel() for panel in panels]))
+    def __init__(self, blocks: Sequence[ReadingBlock], domain: Domain, *, estimate_sigma: bool, diagonal: bool) -> None:
+        self._blocks, self._varies, self._diagonal = blocks, domain.varies, diagonal
+        field = np.concatenate([np.broadcast_to(p.field, p.departures.shape).ravel() for p in blocks])
+        sizes = np.abs(np.concatenate([block.departures.ravel() for block in blocks]))
         self._fields = [int(number) for number in np.unique(field[~np.isnan(sizes)])]
         typical = np.zeros(domain.field.max() + 1)
         np.maximum.at(typical, domain.field, np.sqrt(domain.typical))
@@ -70,30 +56,24 @@ class Search:
         seen = [number for number in self._fields if typical[number] > 0]
         inflation = float(np.median(self._size[seen] / typical[seen])) if seen else 1.0
         # Residuals below sigma earn nothing, or readings without noise would drive the inflation up for ever.
-        stated = [np.diag(p.noise) / self._size[p.field] ** 2 for p in panels if p.noise is not None]
+        stated = [np.diag(p.noise) / self._size[p.field] ** 2 for p in blocks if p.noise is not None]
         self._least_square = max(float(np.median(np.concatenate(stated))) if stated else 0.0, _LEAST_SIGMA**2)
-        sites = sum(panel.departures.shape[1] for panel in panels)
-        self._evidence = min(sum(panel.count for panel in panels), _READINGS_A_SITE * sites)
+        sites = sum(block.departures.shape[1] for block in blocks)
+        self._evidence = min(sum(block.count for block in blocks), _READINGS_A_SITE * sites)
 
         width, height, columns = domain.width, domain.height, domain.points.horizontal.shape[1]
-        spacing = min(min(_spacing(panel.centres[:, :columns]) for panel in panels), width / 10)
+        spacing = min(min(_spacing(block.centres[:, :columns]) for block in blocks), width / 10)
         self._layered = domain.points.vertical is not None and height > 0 and not diagonal
         self._may_split = domain.may_split and 0 < height < width and not diagonal
         # Correlations much shorter than the sensors' spacing cannot be told from observation error.
         shortest = spacing * (0.5 if estimate_sigma else 0.05)
-        self._ranges = {
-            "inflation": _Range(inflation, inflation * 1e-3, inflation * 1e3, 2.0),
-            "static_odds": _Range(0.03, 1e-6, 1e3, 4.0),
-            "floor_odds": _Range(0.03, 1e-6, 1e3, 4.0),
-            "static_length": _Range(width / 10, shortest, 10 * width, 2.0),
-            "cutoff": _Range(width, 4 * shortest, 20 * width, 2.0),
-            "static_vertical_length": _Range(height / 4, height / 200, 20 * height, 2.0),
-            "vertical_scale": _Range(height, height / 100, 20 * height, 2.0),
-        }
+        self._parameters = {"inflation": Parameter(inflation, inflation * 1e-3, inflation * 1e3, 2.0)}
+        for term in TERMS:
+            self._parameters |= term.parameters(domain, shortest)
         self._sigmas = {f"sigma {number}": number for number in self._fields} if estimate_sigma else {}
         for name, number in self._sigmas.items():
             size = float(self._size[number])
-            self._ranges[name] = _Range(size / 10, size * _LEAST_SIGMA, size * 10, 3.0)
+            self._parameters[name] = Parameter(size / 10, size * _LEAST_SIGMA, size * 10, 3.0)
 
     def settings(self, logs: Logs) -> tuple[dict[str, Any], Array]:
         """The arguments of `build_covariance`, and sigma for each field."""
@@ -101,26 +81,21 @@ class Search:
         sigma = self._size / 10 if self._sigmas else np.full(len(self._size), value.get("noise_share", 1.0))
         for name, number in self._sigmas.items():
             sigma[number] = value[name]
-        return {
-            "cutoff": value.get("cutoff"),
-            "vertical_scale": value.get("vertical_scale"),
-            "hybrid_weight": 1 / (1 + value["static_odds"]) if self._varies else 0.0,
-            "static_length": value.get("static_length", 0.0),
-            "static_vertical_length": value.get("static_vertical_length"),
-            "static_floor": 1 - 1 / (1 + value.get("floor_odds", 0.0)),
-            "inflation": value["inflation"],
-        }, sigma
+        settings = {name: setting for term in TERMS for name, setting in term.settings(value).items()}
+        return settings | {"inflation": value["inflation"]}, sigma
 
     def _score(self, logs: Logs) -> float:
         settings, sigma = self.settings(logs)
         likelihood = squares = 0.0
-        for panel in self._panels:
-            fit = panel.fit(settings, sigma)
+        for block in self._blocks:
+            fit = block.fit(settings, sigma)
             likelihood += fit.chi_squared + fit.log_determinant
-            likelihood -= 2 * (~np.isnan(fit.residuals)).sum(axis=0) @ np.log(self._size[panel.field])
-            squares += np.nansum((fit.residuals / self._size[panel.field]) ** 2)
-        count = sum(panel.count for panel in self._panels)
-        prior = sum(((log - self._ranges[name].log()) / self._ranges[name].width) ** 2 for name, log in logs.items())
+            likelihood -= 2 * (~np.isnan(fit.residuals)).sum(axis=0) @ np.log(self._size[block.field])
+            squares += np.nansum((fit.residuals / self._size[block.field]) ** 2)
+        count = sum(block.count for block in self._blocks)
+        prior = sum(
+            ((log - self._parameters[name].log()) / self._parameters[name].width) ** 2 for name, log in logs.items()
+        )
         score = (
             (1 - _RESIDUAL_SHARE) * likelihood / count
             + _RESIDUAL_SHARE * math.log(math.hypot(squares / count, self._least_square))
@@ -138,24 +113,24 @@ class Search:
             lambda values: self._score(dict(zip(names, values, strict=True))),
             [start[name] for name in names],
             method="L-BFGS-B",
-            bounds=[(math.log(self._ranges[name].low), math.log(self._ranges[name].high)) for name in names],
+            bounds=[(math.log(self._parameters[name].low), math.log(self._parameters[name].high)) for name in names],
             options={"eps": 1e-4, "ftol": 1e-5, "gtol": 1e-3, "maxiter": 30, "maxfun": 40 * len(names)},
         )
         return float(found.fun), dict(zip(names, map(float, found.x), strict=True))
 
     def _grid(self, base: Logs, **factors: Sequence[float]) -> list[Logs]:
         return [
-            base | {name: self._ranges[name].log(factor) for name, factor in zip(factors, row, strict=True)}
+            base | {name: self._parameters[name].log(factor) for name, factor in zip(factors, row, strict=True)}
             for row in itertools.product(*factors.values())
         ]
 
     def _explore(self) -> Logs:
         """The best of an unlocalised and a localised descent, then the same with a vertical scale."""
         names = ["inflation", *self._sigmas] + ["static_vertical_length"] * self._layered
-        base = {name: self._ranges[name].log() for name in names}
-        grid: dict[str, Sequence[float]] = {} if self._diagonal else {"static_length": (0.2, 1, 4)}
-        if self._varies:
-            grid |= {"static_odds": (0.03, 1, 30), "floor_odds": (1, 100)}
+        base = {name: self._parameters[name].log() for name in names}
+        grid = {name: parameter.starts for name, parameter in self._parameters.items() if parameter.starts}
+        length = grid.pop("static_length")
+        grid = grid if self._diagonal else {"static_length": length} | grid
         found = [self._descend(self._grid(base, **grid))]
         if self._varies and not self._diagonal:
             vertical = {"vertical_scale": [0.3, 3]} if self._layered else {}
@@ -172,7 +147,7 @@ class Search:
         logs = self._explore()
         spoilt = False
         for _ in range(_SCREENINGS):
-            if not sum(panel.screen(*self.settings(logs)) for panel in self._panels):
+            if not sum(block.screen(*self.settings(logs)) for block in self._blocks):
                 break
             before = self._score(logs)
             after, logs = self._descend([logs])
@@ -193,7 +168,7 @@ class Search:
         halved = logs | {"noise_share": math.log(0.5)}
         if self._sigmas or least > 0.5:
             return logs
-        self._ranges["noise_share"] = _Range(0.5, least, 1.0, 3.0)
+        self._parameters["noise_share"] = Parameter(0.5, least, 1.0, 3.0)
         if self._score(halved) > self._score(logs) - _NEGLIGIBLE:
             return logs
         self._least_square = _LEAST_SIGMA**2
@@ -204,7 +179,7 @@ class Search:
 
         def cost(more: float) -> float:
             settings, sigma = self.settings(found | {"inflation": found["inflation"] + more})
-            fits = [(panel.fit(settings, sigma), self._size[panel.field]) for panel in self._panels]
+            fits = [(block.fit(settings, sigma), self._size[block.field]) for block in self._blocks]
             squares = sum(np.nansum((fit.residuals / size) ** 2) for fit, size in fits)
             return math.log(squares + 1e-300) + _WIDENING * more**2
 

@@ -10,14 +10,13 @@ from hyvar import kernels
 from hyvar._checks import Array, Indices
 from hyvar._parallel import Ranks
 from hyvar._warnings import warn
-from hyvar.covariance import Covariance
-from hyvar.observations import Observations
+from hyvar.covariance import Covariance, Domain, count_points, observed_fields
+from hyvar.geometry import centres, coordinates, own_points
+from hyvar.innovations import DENSE_NETWORK, SEARCHED_READINGS, Network, clustered, scattered, search_blocks
+from hyvar.observations import Observations, rows_of, with_sigma
+from hyvar.tuning._block import ReadingBlock
 from hyvar.tuning._build import assemble
 from hyvar.tuning._cross_validate import HeldOut, held_out, scored_sensors
-from hyvar.tuning._domain import Domain, coordinates, count_points
-from hyvar.tuning._network import Network, centres, observed_fields
-from hyvar.tuning._panel import Panel
-from hyvar.tuning._sampling import DENSE_NETWORK, SEARCHED_READINGS, clustered, scattered, search_blocks
 from hyvar.tuning._search import Search
 
 
@@ -52,7 +51,7 @@ class Tuning:
 def tune(
     background: Any,
     observations: Observations,
-    points: Any,
+    points: Any = None,
     *,
     members: Any = None,
     fields: ArrayLike | None = None,
@@ -71,7 +70,9 @@ def tune(
         Also any object with a ``shape`` whose slices are arrays.
     observations : Observations
         If they have no sigma, one is estimated for each observed field.
-    points : (n, 1..3) array or Points
+    points : (n, 1..3) array or Points, optional
+        The position of each entry of the state. By default they are those of the background, or else of the
+        members, if that is an xarray object or a `hyvar.io.Series`.
     members : (N, n) array or xarray object, optional
         An ensemble, or a separate history. By default every step of the background is a member.
         With one step and no members, the covariance is static.
@@ -99,13 +100,14 @@ def tune(
     with ranks.together():
         ranks.same((seed, members is None, fields is None, sites is None), "the seed and which arguments are given")
         if ranks.many and isinstance(observations, Observations):
-            counts = np.isfinite(observations._rows).sum(axis=1)
+            counts = np.isfinite(rows_of(observations)).sum(axis=1)
             ranks.same((len(counts), observations.replicated), "the number of steps, and replicated")
             if (most := (counts if observations.replicated else ranks.sum(counts)).max(initial=0)) > DENSE_NETWORK:
                 raise ValueError(
                     f"under MPI, tune takes up to {DENSE_NETWORK:,} readings a step, not {most:,}; pass a sample"
                 )
         rng = np.random.default_rng(seed)
+        points = own_points(background, members) if points is None else points
         if members is None:
             domain = Domain(background, points, fields, name="background", ranks=ranks)
             network = Network(domain.members, observations, rng, None, domain.layout, ranks)
@@ -118,8 +120,8 @@ def tune(
 
 
 def _tune(network: Network, whole: Domain, sites: ArrayLike | None, rng: np.random.Generator) -> Tuning:
-    support = network.support
-    domain = whole.at(support)
+    gathered = network.gathered
+    domain = whole.at(gathered.nodes, gathered.points(whole.points))
     network.exclude(~domain.active)
     site = network.sites(sites, whole.points)
     scored = scored_sensors(network, site, rng)
@@ -129,30 +131,28 @@ def _tune(network: Network, whole: Domain, sites: ArrayLike | None, rng: np.rand
 
     # The matrices are too small for threads to pay, and one thread makes the choice repeat exactly.
     with kernels.serial_blas:
-        panels = [panel for sample in samples for panel in _panels(network, domain, site, rows, departures, sample)]
-        crowded = domain.varies and (~np.isnan(observations._rows)).sum(axis=1).max() > DENSE_NETWORK
-        search = Search(panels, domain, estimate_sigma=observations.sigma is None, diagonal=bool(crowded))
+        blocks = [block for sample in samples for block in _blocks(network, domain, site, rows, departures, sample)]
+        crowded = domain.varies and (~np.isnan(rows_of(observations))).sum(axis=1).max() > DENSE_NETWORK
+        search = Search(blocks, domain, estimate_sigma=observations.sigma is None, diagonal=bool(crowded))
         # Unlike processors could round their way to different choices, so the first rank's stands.
-        found, sigmas = support.ranks.gather(search.run())[0]
+        found, sigmas = gathered.ranks.gather(search.run())[0]
 
     settings = {name: value and _rounded(value) for name, value in found.items()}
     # What matters in a weight near 1 is the little that it leaves to the static part.
     settings["hybrid_weight"] = round(1 - _rounded(1 - found["hybrid_weight"]), 12)
-    covariance = assemble(whole, **settings)
+    covariance = assemble(whole, settings)
     if observations.sigma is None:
-        observed, sigmas = (
-            observed_fields(network.operator, domain.field),
-            np.array([_rounded(s) for s in sigmas]),
-        )
+        observed = observed_fields(network.operator, domain.field)
+        sigmas = np.array([_rounded(s) for s in sigmas])
         each = sigmas[np.unique(observed[network.present.any(axis=0)])].tolist()
         settings["sigma"] = each[0] if len(each) == 1 else tuple(each)
-        observations = observations._with_sigma(each[0] if len(each) == 1 else sigmas[observed])
+        observations = with_sigma(observations, each[0] if len(each) == 1 else sigmas[observed])
     assert observations.sigma is not None
-    sigma = observations.sigma[..., support.own] if np.ptp(observations.sigma) else float(observations.sigma.flat[0])
-    given = network.given if network.given.sigma is not None else network.given._with_sigma(sigma)
+    sigma = observations.sigma[..., gathered.own] if np.ptp(observations.sigma) else float(observations.sigma.flat[0])
+    given = network.given if network.given.sigma is not None else with_sigma(network.given, sigma)
 
     own = departures[:, np.searchsorted(rows, scored)]
-    score = held_out(network, observations, support.covariance(covariance), scored, own, site, domain.field)
+    score = held_out(network, observations, gathered.covariance(covariance), scored, own, site, domain.field)
     if (count := len(np.unique(site[network.present.any(axis=0)]))) < 3:
         warn(
             f"there are readings from only {count} site{'s' * (count > 1)}, too few to choose lengths or "
@@ -184,9 +184,9 @@ def _searched_sensors(
     return [scattered(present, sites, count, rng), *groups]
 
 
-def _panels(
+def _blocks(
     network: Network, domain: Domain, sites: Indices, rows: Indices, departures: Array, sample: Indices
-) -> list[Panel]:
+) -> list[ReadingBlock]:
     """Blocks of a sample's readings. `departures` has a column for each of `rows`."""
     values = departures[:, np.searchsorted(rows, sample)]
     # Exact copies of a site's readings, as on a discontinuous mesh, would pass for proof of tiny errors.
@@ -197,14 +197,14 @@ def _panels(
     if sigma is not None:
         sigma = sigma[..., sample]
         if sigma.ndim == 2:
-            # A panel has one R, so each sensor gets its usual sigma and loses readings far worse than that.
+            # A block has one R, so each sensor gets its usual sigma and loses readings far worse than that.
             usual = np.ma.median(np.ma.masked_array(sigma, np.isnan(values)), axis=0).filled(1.0)
             values[sigma > 3 * usual] = np.nan
             sigma = np.sqrt(np.ma.masked_array(sigma**2, np.isnan(values)).mean(axis=0).filled(1.0))
-    panels = []
+    blocks = []
     for steps, columns in search_blocks(~np.isnan(values)):
         own, noise = sample[columns], None if sigma is None else np.diag(sigma[columns] ** 2)
         if errors is not None:
             noise = errors[np.ix_(own, own)]
-        panels.append(Panel(values[np.ix_(steps, columns)], network.operator[own], sites[own], noise, domain))
-    return panels
+        blocks.append(ReadingBlock(values[np.ix_(steps, columns)], network.operator[own], sites[own], noise, domain))
+    return blocks

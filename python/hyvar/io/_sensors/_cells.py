@@ -17,8 +17,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hyvar._extras import require
-from hyvar.io._sensors._log import Log, option, some
+from hyvar._wording import option
+from hyvar.io._sensors._log import Log, either_way, some
 
 SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".csv.gz", ".tsv.gz", ".zip")
 HEAD = 300  # rows searched for the header
@@ -102,7 +105,7 @@ def _western(raw: bytes, name: str, log: Log) -> str:
             f"{name} is neither Unicode nor Western European text; give its code page, like "
             f"{option('encoding', 'cp1251')}, gbk, cp932 or cp949"
         )
-    log.note(f"{name} was read as Windows-1252; if names look wrong: {option('encoding', 'cp1250')}")
+    log.note(f"{name} was read as Windows-1252; if names look wrong: {either_way('encoding', 'cp1250')}")
     return re.sub("[\udc80-\udcff]", lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), text)
 
 
@@ -168,6 +171,32 @@ def _workbook(raw: bytes, name: str, wanted: str | None) -> list[Sheet]:
         for title, rows in pages.items()
         if wanted in (None, title)
     ]
+
+
+def frame_sheet(table: Any, name: str) -> Sheet:
+    """A pandas table as the text that it would be saved as, so that a file's rules apply to it."""
+    pandas, frame = require("pandas", "io"), table if table.ndim == 2 else table.to_frame(table.name or "value")
+    levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
+    # An index of plain row numbers says nothing, and one that is also a column would say it twice.
+    levels = [own for own in levels if (own.name or own.dtype.kind not in "iu") and own.name not in list(frame.columns)]
+    headings = [_headings(frame.columns.get_level_values(level)) for level in range(frame.columns.nlevels)]
+    corner = [[_text(label), *[""] * len(levels)][: len(levels)] for label in frame.columns.names[:-1]]
+    head = [[*left, *row] for left, row in zip([*corner, [_text(own.name) for own in levels]], headings, strict=True)]
+    cells = np.empty((len(frame), len(head[-1])), object)
+    for at, column in enumerate([*levels, *(column for _, column in frame.items())]):
+        codes, values = pandas.factorize(column)
+        cells[:, at] = np.array([*map(_text, values.tolist()), ""], object)[codes]
+    return Sheet(name, head + cells.tolist(), list(range(1, len(head) + len(frame) + 1)))
+
+
+def _headings(labels: Any) -> list[str]:
+    """As the file had them, before pandas named the blank ones and numbered the repeats."""
+    found: list[str] = []
+    for text in map(_text, labels.tolist()):
+        stem, _, number = text.rpartition(".")
+        repeated = stem in found and number == str(found.count(stem)) and not stem.isdigit()
+        found.append(stem if repeated else re.sub(r"^Unnamed: \d+(_level_\d+)?$", "", text))
+    return found
 
 
 def _text(cell: Any) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hyvar._extras import require
+from hyvar._wording import flag, option
 
 
 @dataclass
@@ -30,19 +31,14 @@ class Log:
         return Log(list(self.notes), list(self.dropped), list(self.doubts))
 
 
-def option(name: str, value: Any) -> str:
-    """An option as it is written in Python and on the command line."""
-    return f"{name}={value!r} (--{name.replace('_', '-')} {_quoted(value)})"
+def either_way(name: str, value: Any) -> str:
+    """An option in both its spellings, for a note, which is stored and may be read by either kind of user."""
+    return f"{name}={value!r} ({flag(name, value)})"
 
 
-def column_option(role: str) -> str:
-    """The option that names the column for a role, written both ways."""
-    return f"columns={{{role!r}: NAME}} (--column {role}=NAME)"
-
-
-def _quoted(value: Any) -> str:
-    text = str(value)
-    return text if all(c.isalnum() or c in "-_./" for c in text) else f'"{text}"'
+def column_option(role: str, name: str = "NAME") -> str:
+    """The option that names the column for a role."""
+    return option("column", {role: name}, below="columns")
 
 
 def some(items: Iterable[Any], limit: int = 8) -> str:

@@ -4,7 +4,7 @@ import datetime as dt
 import math
 import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,18 +13,14 @@ from hyvar._checks import Array, Indices, as_array, finite_array, positive
 from hyvar._extras import require
 from hyvar._memory import require_memory
 from hyvar._warnings import warn
-from hyvar.io._sensors._log import count, option
+from hyvar._wording import option
+from hyvar.io._sensors._log import count
 from hyvar.io._sensors._times import parse_stamp
-
-if TYPE_CHECKING:
-    from hyvar.io._sensors._table import SensorTable
 
 _DAY = 86400.0
 _SECONDS = {"": 1.0, "ms": 1e-3, "s": 1.0, "sec": 1.0, "second": 1.0, "m": 60.0, "min": 60.0, "minute": 60.0}
 _SECONDS |= {"h": 3600.0, "hour": 3600.0, "d": _DAY, "day": _DAY}
 _LONG_UNITS = ((_DAY, " days"), (3600.0, " h"), (60.0, " min"))
-_START = "start='2024-03-12T00:00' (--time-origin 2024-03-12T00:00)"
-_TOLERANCE = "tolerance= (--time-tolerance)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +54,14 @@ class MatchedReadings:
     tolerance: float
     unmatched: Indices
     notes: tuple[str, ...]
+
+
+def _start(value: Any = None) -> str:
+    return option("time_origin", value, below="start")
+
+
+def _tolerance() -> str:
+    return option("time_tolerance", below="tolerance")
 
 
 def time_span(times: Any) -> str:
@@ -121,7 +125,7 @@ def _duration(value: Any) -> float:
         unit = found[2] if found[2] in _SECONDS else found[2].removesuffix("s")
         seconds = float(found[1]) * _SECONDS.get(unit, math.nan)
     if not seconds >= 0:
-        raise ValueError(f"{_TOLERANCE} must be a number of 0 or more, or like 90s, 30min, 2h or 1d, not {value!r}")
+        raise ValueError(f"{_tolerance()} must be a number of 0 or more, or like 90s, 30min, 2h or 1d, not {value!r}")
     return seconds
 
 
@@ -131,7 +135,7 @@ def _common_axis(read: Any, model: Any, start: Any) -> tuple[Array, Array, Any]:
     nowhere = np.zeros(len(read), dtype=bool)
     if dated == model_dated:
         if start is not None:
-            raise ValueError("start (--time-origin) is only for matching dates with numbers; leave it out")
+            raise ValueError(f"{_start()} is only for matching dates with numbers; leave it out")
         if not dated:
             return read, model, nowhere
         seconds, absent = _seconds(read, model[0])
@@ -142,9 +146,9 @@ def _common_axis(read: Any, model: Any, start: Any) -> tuple[Array, Array, Any]:
             "are "
             f"{'numbers' if dated else 'dates'} ({time_span(model)}); "
             "give the date from which the numbers count "
-            f"seconds, like {_START}"
+            f"seconds, like {_start('2024-03-12T00:00')}"
         )
-    origin = _date(start, "start (--time-origin)")
+    origin = _date(start, _start())
     if dated:
         seconds, absent = _seconds(read, origin)
         return seconds, model, absent
@@ -180,14 +184,14 @@ def _step_axis(read: Any, steps: int, start: Any) -> Array:
         raise ValueError(
             f"the table's steps run from {time_span(read)} and the model has {steps}, counted from 0; "
             "say which "
-            "number the first step has, with start=1 (--time-origin 1) or start=0"
+            f"number the first step has, with {_start(1)} or {_start(0)}"
         )
     if not re.fullmatch(r"-?\d+", str(start or 0)):
-        raise ValueError(f"for a table of steps, start (--time-origin) is the first step's number, not {start!r}")
+        raise ValueError(f"for a table of steps, {_start()} is the first step's number, not {start!r}")
     return int(start or 0) + np.arange(steps, dtype=float)
 
 
-def match_readings(table: "SensorTable", times: Any, tolerance: Any, start: Any, sigma: Any) -> MatchedReadings:
+def match_readings(table: Any, times: Any, tolerance: Any, start: Any, sigma: Any) -> MatchedReadings:
     """See `SensorTable.match`."""
     model, absent = _model_times(times), np.zeros(len(table.values), dtype=bool)
     shape, unit = (len(model), len(table.sites)), ""
@@ -222,7 +226,7 @@ def match_readings(table: "SensorTable", times: Any, tolerance: Any, start: Any,
     if not near.any():
         raise ValueError(
             f"no reading is {within}: the readings run from {time_span(table.times)}, the model from "
-            f"{time_span(model)}; check the time zone and unit, or widen {_TOLERANCE}"
+            f"{time_span(model)}; check the time zone and unit, or widen {_tolerance()}"
         )
     notes = [f"{near.sum():,} of {count(len(near), 'reading')} lie {within}"]
     if (lacking := absent & ~near).any():
@@ -236,13 +240,13 @@ def match_readings(table: "SensorTable", times: Any, tolerance: Any, start: Any,
     return MatchedReadings(values, spread, tolerance, np.flatnonzero(~near), (*notes, *counted))
 
 
-def _sigma(table: "SensorTable", near: Any, default: Any) -> Array | None:
+def _sigma(table: Any, near: Any, default: Any) -> Array | None:
     given = np.full(near.sum(), np.nan) if table.sigma is None else table.sigma[near]
     blank = np.isnan(given)
     if default is not None:
         return np.where(blank, positive(default, "sigma"), given)
     if blank.any() and not blank.all():
-        raise ValueError(f"the table has no sigma for {count(blank.sum(), 'reading')}; give sigma= (--sigma) for them")
+        raise ValueError(f"the table has no sigma for {count(blank.sum(), 'reading')}; give {option('sigma')} for them")
     return None if blank.any() else given
 
 

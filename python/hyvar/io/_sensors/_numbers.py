@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from hyvar._checks import Array
-from hyvar.io._sensors._log import each, option
+from hyvar._wording import option
+from hyvar.io._sensors._log import each
 from hyvar.io._sensors._names import fold, is_unit
 
 _NOTHING = {

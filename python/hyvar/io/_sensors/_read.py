@@ -8,25 +8,23 @@ from dataclasses import dataclass
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from hyvar._checks import one_of, positive
+from hyvar._checks import is_frame, one_of, positive
 from hyvar._extras import require
 from hyvar._warnings import warn
-from hyvar.io._sensors._cells import is_sensor_table, read_sheets
+from hyvar._wording import option
+from hyvar.io._sensors._cells import frame_sheet, is_sensor_table, read_sheets
 from hyvar.io._sensors._header import Grid, header_merit, split_at_header
 from hyvar.io._sensors._layout import unfold
-from hyvar.io._sensors._log import Log, column_option, count, option, some
+from hyvar.io._sensors._log import Log, count, each, some
 from hyvar.io._sensors._names import AXES, ROLES, fold
 from hyvar.io._sensors._sites import SiteList, place_sites, share_positions, site_list
 from hyvar.io._sensors._table import SensorTable
 from hyvar.io._sensors._times import parse_dates, parse_zone, where
 from hyvar.io._sensors._values import choose_species, choose_unit, real_readings, sigmas
-
-FilePath: TypeAlias = str | PathLike[str]
-Source: TypeAlias = FilePath | Sequence[FilePath]
 
 
 @dataclass(frozen=True)
@@ -37,12 +35,14 @@ class Records:
     kind: str
     listed: SiteList
     log: Log
+    #: Whether the rows are a DataFrame's, whose order may mean nothing.
+    in_memory: bool
 
 
 def read_sensors(
-    path: Source,
+    path: Any,
     *,
-    sites: FilePath | None = None,
+    sites: Any = None,
     species: str | None = None,
     columns: Mapping[str, str] | None = None,
     missing: float | str | Sequence[float | str] = (),
@@ -55,7 +55,7 @@ def read_sensors(
     scale: float = 1.0,
     offset: float = 0.0,
 ) -> SensorTable:
-    """Read the readings of one quantity from CSV, TSV or xlsx tables, long or wide.
+    """Read the readings of one quantity from CSV, TSV or xlsx tables or a DataFrame, long or wide.
 
     Title rows, footers, delimiters, decimal commas, encodings and the column names of OpenAQ, the
     US EPA, UK-AIR and London Air are recognised. What is ambiguous is an error that names the option
@@ -63,9 +63,11 @@ def read_sensors(
 
     Parameters
     ----------
-    path : path, or a sequence of paths
-        Files, folders or glob patterns. Text tables may be gzipped or zipped.
-    sites : path, optional
+    path : path, sequence of paths, or pandas DataFrame
+        Files, folders or glob patterns. Text tables may be gzipped or zipped. A DataFrame is read as the file
+        that it would be saved as, with its index unless that only numbers the rows. If its rows are out of
+        order in time, they are first sorted by time and site.
+    sites : path or pandas DataFrame, optional
         A table of site names with x, y, z or latitude and longitude. It overrides the table's positions.
     species : str, optional
         The quantity to read, where there are several. ``"no2"`` also finds ``"Nitrogen dioxide"``.
@@ -91,6 +93,14 @@ def read_sensors(
     scale, offset : float
         Convert to the model's unit: ``scale * reading + offset``. Sigma is scaled too.
 
+    Returns
+    -------
+    SensorTable
+
+    See Also
+    --------
+    hyvar.assimilate : Takes the same tables and options, and analyses them.
+
     Examples
     --------
     >>> import pathlib, tempfile
@@ -102,22 +112,14 @@ def read_sensors(
     >>> table.sites, table.values.tolist()
     (('Roof',), [41.5])
     """
-    records = read_records(path, sites=sites, columns=columns, decimal=decimal, encoding=encoding, sheet=sheet)
-    return make_table(
-        records,
-        species=species,
-        missing=missing,
-        day_first=day_first,
-        timezone=timezone,
-        unit=unit,
-        scale=scale,
-        offset=offset,
-    )
+    records = read_records(path, sites, columns, decimal, encoding, sheet)
+    return make_table(records, species, missing, day_first, timezone, unit, scale, offset)
 
 
-def _files(source: Source, sites: FilePath | None) -> list[Path]:
+def table_files(source: Any, sites: Any = None) -> list[Path]:
+    """The tables that some files, folders or globs name, but for the list of sites."""
     if not isinstance(source, str | PathLike | Sequence):
-        raise ValueError(f"path must be a file name or a sequence of them, not {type(source).__name__}")
+        raise ValueError(f"path must be a file name, a sequence of them or a DataFrame, not {type(source).__name__}")
     files: list[Path] = []
     for path in map(Path, [source] if isinstance(source, str | PathLike) else source):
         if path.exists() and not path.is_dir():
@@ -125,7 +127,9 @@ def _files(source: Source, sites: FilePath | None) -> list[Path]:
             continue
         found = filter(is_sensor_table, path.iterdir()) if path.is_dir() else map(Path, glob.glob(str(path)))
         tables = sorted(file for file in found if not file.name.startswith((".", "~$")))
-        tables = [file for file in tables if sites is None or file.resolve() != Path(sites).resolve()]
+        tables = [
+            file for file in tables if not isinstance(sites, str | PathLike) or file.resolve() != Path(sites).resolve()
+        ]
         if not tables:
             raise FileNotFoundError(f"found no sensor table at {path}")
         files += tables
@@ -140,9 +144,8 @@ def _is_site_list(grid: Grid) -> bool:
 
 
 def read_records(
-    source: Source,
-    *,
-    sites: FilePath | None,
+    source: Any,
+    sites: Any,
     columns: Mapping[str, str] | None,
     decimal: str | None,
     encoding: str | None,
@@ -150,12 +153,16 @@ def read_records(
 ) -> Records:
     """The first half of `read_sensors`: everything that does not depend on the species."""
     pandas, log = require("pandas", "io"), Log()
-    named = {one_of(role, "a role in columns (--column)", ROLES): str(name) for role, name in (columns or {}).items()}
+    what = f"a role in {option('column', below='columns')}"
+    named = {one_of(role, what, ROLES): str(name) for role, name in (columns or {}).items()}
     if decimal is not None:
-        one_of(decimal, "decimal (--decimal)", (".", ","))
+        one_of(decimal, option("decimal"), (".", ","))
 
-    def grids(path: Path, roles: dict[str, str], page: str | None, shared: Sequence[str]) -> list[Grid]:
-        sheets = read_sheets(path, partial(header_merit, columns=roles), log, encoding=encoding, sheet=page)
+    def grids(table: Any, roles: dict[str, str], page: str | None, shared: Sequence[str]) -> list[Grid]:
+        if is_frame(table):
+            sheets = [frame_sheet(table, "the DataFrame" + " of sites" * (table is sites))]
+        else:
+            sheets = read_sheets(Path(table), partial(header_merit, columns=roles), log, encoding=encoding, sheet=page)
         result = []
         for one in [one for one in sheets if header_merit(one.rows, roles)] or sheets[:1]:
             # A name may be meant for the other of the two files, the readings or the list of sites.
@@ -167,10 +174,10 @@ def read_records(
     listed: SiteList = {}
     if sites is not None:
         placing = {role: name for role, name in named.items() if role in ("site", *AXES)}
-        pages = grids(Path(sites), placing, None, list(placing))
+        pages = grids(sites, placing, None, list(placing))
         listed = site_list(next(filter(_is_site_list, pages), pages[0]), decimal)
     found = []
-    for path in _files(source, sites):
+    for path in [source] if is_frame(source) else table_files(source, sites):
         pages = grids(path, named, sheet, ("site", *AXES) if sites is not None else ())
         readings = [page for page in pages if not _is_site_list(page)] or pages
         if len(readings) > 1:
@@ -188,14 +195,22 @@ def read_records(
         raise ValueError(f"the files give time in different ways ({some(kinds)}); read them one kind at a time")
     if len({unit for frame in frames for unit in frame["time_unit"].iloc[:1]}) > 1:
         raise ValueError("the files count time in different units; convert them to one")
-    return Records(share_positions(pandas.concat(frames, ignore_index=True)), kinds[0], listed, log)
+    return Records(share_positions(pandas.concat(frames, ignore_index=True)), kinds[0], listed, log, is_frame(source))
+
+
+def _in_order(frame: Any) -> Any:
+    """Sites are numbered as they first appear, and tuning samples them by number, so a shuffle must not show."""
+    times, sites = frame["time"].rank(method="dense"), each(fold, frame["site"])
+    if not (times.groupby([sites, *(frame[axis] for axis in AXES)], dropna=False).diff() < 0).any():
+        return frame
+    numbers = each(lambda name: float(name) if name.isdecimal() else math.inf, sites, float)
+    return frame.iloc[np.lexsort([*(frame[axis] for axis in AXES), sites.astype(str), numbers, times])]
 
 
 def make_table(
     records: Records,
-    *,
     species: str | None,
-    missing: float | str | Sequence[float | str],
+    missing: Any,
     day_first: bool | None,
     timezone: str | None,
     unit: str | None,
@@ -203,9 +218,9 @@ def make_table(
     offset: float,
 ) -> SensorTable:
     """The second half of `read_sensors`: the readings of one species."""
-    log, scale = records.log.copy(), positive(scale, "scale (--scale)")
+    log, scale = records.log.copy(), positive(scale, option("scale"))
     if not isinstance(offset, numbers.Real) or not math.isfinite(offset):
-        raise ValueError(f"offset (--offset) must be a finite number, not {offset!r}")
+        raise ValueError(f"{option('offset')} must be a finite number, not {offset!r}")
     if day_first not in (None, True, False):
         raise ValueError(f"day_first must be True, False or None, not {day_first!r}")
     if timezone is not None:
@@ -227,7 +242,7 @@ def make_table(
     if not len(frame):
         raise ValueError(f"{records.frame['file'].iloc[0]} has no readings: dropped " + "; ".join(log.dropped))
     keep, unit = choose_unit(frame, unit, log)
-    frame = frame[keep]
+    frame = _in_order(frame[keep]) if records.in_memory else frame[keep]
     site, names, positions, axes = place_sites(frame, records.listed, log)
     frame = frame.assign(index=site)[site >= 0]
     if (repeated := frame.duplicated(["index", "time", "value"])).any():
@@ -238,7 +253,7 @@ def make_table(
         log.note(
             doubt := f"{count(clash.sum(), 'reading')} differ from another at the same site and time (first at "
             f"{where(frame, np.argmax(clash))}) and will be averaged; if a column tells them apart, name it "
-            f"with {column_option('site')} or likewise"
+            "with columns={'site': NAME} (--column site=NAME) or likewise"
         )
         warn(doubt)
     sigma = sigmas(frame, marks)

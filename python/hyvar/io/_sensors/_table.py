@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hyvar._checks import Array, Indices
+from hyvar._wording import option
 from hyvar.io._sensors._log import count
 from hyvar.io._sensors._match import MatchedReadings, match_readings, time_span
 
@@ -112,7 +113,7 @@ class SensorTable:
         if self.times is not None:
             kind = "steps" if self.times.dtype.kind == "i" else "times"
             lines.append(f"  {kind}: {len(np.unique(self.times)):,}, {time_span(self.times)}")
-        lines.append(f"  sites ({', '.join(self.axes) or 'no positions; give a list with sites= or --sites'}):")
+        lines.append(f"  sites ({', '.join(self.axes) or 'no positions; give a list with ' + option('sites')}):")
         readings = np.bincount(self.site, minlength=len(self.sites))
         for i, name in enumerate(self.sites[:_SITES_SHOWN]):
             place = "" if self.positions is None else " at " + ", ".join(f"{v:.10g}" for v in self.positions[i])

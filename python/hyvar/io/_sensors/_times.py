@@ -8,7 +8,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from hyvar._extras import require
-from hyvar.io._sensors._log import Log, distinct, option
+from hyvar._wording import option
+from hyvar.io._sensors._log import Log, distinct, either_way
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH = {name[:size]: i for i, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)}
@@ -125,7 +126,7 @@ def _day_first(stamps: list[Stamp], texts: Any, given: bool | None, log: Log) ->
         # The last number changes faster than the first, as a day would.
         raise ValueError(
             f"dates such as {undecided[0][1]!r} could have the year first; if so write it with four digits, and "
-            "if not give day_first=True (--day-first) or day_first=False (--month-first)"
+            f"if not give {option('day_first', True)} or {option('day_first', False)}"
         )
     if day or month:
         log.note(f"dates have the {'day' if day else 'month'} first, as {day or month!r} shows")
@@ -134,7 +135,7 @@ def _day_first(stamps: list[Stamp], texts: Any, given: bool | None, log: Log) ->
     if unclear and given is None:
         raise ValueError(
             f"dates such as {unclear!r} are ambiguous: they could have the day first or the month first; "
-            "give day_first=True (--day-first) or day_first=False (--month-first)"
+            f"give {option('day_first', True)} or {option('day_first', False)}"
         )
     return bool(given)
 
@@ -169,7 +170,7 @@ def parse_dates(records: Any, day_first: bool | None, timezone: str | None, log:
         if zone == "local":
             raise ValueError(f"the times are local, in no stated zone; give {option('timezone', 'Europe/London')}")
         if not zone:
-            log.note(f"times state no zone and are taken as UTC; if not: {option('timezone', 'Europe/London')}")
+            log.note(f"times state no zone and are taken as UTC; if not: {either_way('timezone', 'Europe/London')}")
         elif zone != "UTC":
             chosen = zones == zone
             times[chosen] = _to_utc(times[chosen], parse_zone(zone), records[chosen])

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from hyvar._checks import Mask
-from hyvar.io._sensors._log import Log, count, distinct, each, option, some
+from hyvar._wording import option
+from hyvar.io._sensors._log import Log, column_option, count, distinct, each, either_way, some
 from hyvar.io._sensors._names import fold, species_key, unit_key
 from hyvar.io._sensors._numbers import is_nothing, is_number
 from hyvar.io._sensors._times import where
@@ -111,7 +112,7 @@ def real_readings(records: Any, missing: Sequence[float | str], log: Log) -> Mas
     drop(
         np.isnan(values),
         "with no number",
-        f"; if that means missing, give {option('missing', 'TEXT')}",
+        f"; if that means missing, give {either_way('missing', 'TEXT')}",
         doubt=True,
     )
     drop(each(lambda text: _REJECTED.match(fold(text)) is not None, records["status"], bool), "flagged as bad")
@@ -120,7 +121,7 @@ def real_readings(records: Any, missing: Sequence[float | str], log: Log) -> Mas
     for mark in _USUAL_MARKS if len(rest) else ():
         # Only where it could not be a reading: ten times beyond the others, on its side of zero.
         if abs(mark) > 10 * np.max(np.sign(mark) * rest) and (mark < -900 or rest.min() >= 0 or mark > 0):
-            advice = f"; declare it with {option('missing', mark)}"
+            advice = f"; declare it with {either_way('missing', mark)}"
             drop(values == mark, "taken to mark a missing value", advice, doubt=True)
     return keep
 
@@ -146,11 +147,11 @@ def sigmas(records: Any, missing: Sequence[float | str]) -> Any:
         at = np.argmax(wrong)
         raise ValueError(
             f"{where(records, at)}: sigma is {texts[at]!r}, but must be a positive number; correct it, "
-            "or pass over the column with columns={'sigma': ''} (--column sigma=)"
+            f"or pass over the column with {column_option('sigma', '')}"
         )
     if (relative := ~blank & records["sigma_percent"].to_numpy() & ~each(_is_percent, records["unit"], bool)).any():
         raise ValueError(
             f"{where(records, np.argmax(relative))}: sigma is a percentage, but must be in the readings' unit; "
-            "convert it, or pass over the column with columns={'sigma': ''} (--column sigma=)"
+            f"convert it, or pass over the column with {column_option('sigma', '')}"
         )
     return None if blank.all() else np.where(blank, np.nan, sigma)

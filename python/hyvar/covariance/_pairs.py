@@ -1,0 +1,75 @@
+"""Two sets of places, with what the terms of a covariance need to know about each pair."""
+
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist, pdist, squareform
+
+from hyvar._checks import Array, Indices
+from hyvar.covariance._domain import Domain
+from hyvar.covariance._tapers import Taper
+from hyvar.geometry import centres, coordinates
+
+
+class Places:
+    """Some of a domain's nodes, or the means of them that the rows of a sparse matrix take."""
+
+    def __init__(self, domain: Domain, nodes: Indices, means: Any = None) -> None:
+        self.domain, self._nodes, self._means = domain, nodes, means
+        self.positions = coordinates(domain.points)[nodes]
+        self.field = domain.field[nodes]
+        self.anomalies = domain.members[:, nodes] - domain.members[0, nodes]
+        self.anomalies -= self.anomalies.mean(axis=0)
+        #: Two places with the same number are one.
+        self.number = nodes
+        if means is not None:
+            self.positions = centres(means, self.positions)
+            self.field = observed_fields(means, self.field)
+            self.anomalies = (means @ self.anomalies.T).T
+            self.number = -1 - np.arange(means.shape[0])
+
+    def static_sigma(self, floor: float) -> Array:
+        sigma = self.domain.static_sigma(floor, self._nodes)
+        return sigma if self._means is None else self._means @ sigma
+
+
+class Pairs:
+    """Every pair of one of `first` and one of `second`, as a matrix with a row for each of `first`."""
+
+    def __init__(self, first: Places, second: Places) -> None:
+        self.first, self.second = first, second
+        self._sample = first.anomalies.T @ second.anomalies / max(len(first.anomalies) - 1, 1)
+        self._same_field = first.field[:, None] == second.field
+        self._whole = self._distances(slice(first.domain.points.horizontal.shape[1]))
+        self._across = self._distances(slice(-1)) if first.positions.shape[1] > 1 else self._whole
+        self._up = self._distances(slice(-1, None))
+        # A search changes one setting at a time, so most of its evaluations reuse both of these.
+        #: The members' covariance times a horizontal and a vertical function, either of which may be None.
+        self.localised = lru_cache(maxsize=3)(partial(self._tapered, self._sample))
+        #: The product of such functions within each field, and zero between fields.
+        self.correlation = lru_cache(maxsize=3)(partial(self._tapered, self._same_field))
+
+    def _distances(self, columns: slice) -> Array:
+        """Between one set and itself, only half of the matrix is kept."""
+        positions = self.first.positions[:, columns]
+        return pdist(positions) if self.second is self.first else cdist(positions, self.second.positions[:, columns])
+
+    def _tapered(self, matrix: Array, horizontal: Taper | None, vertical: Taper | None) -> Array:
+        if vertical is None and horizontal is None:
+            return matrix
+        taper: Any = 1.0 if horizontal is None else horizontal(self._whole if vertical is None else self._across)
+        if vertical is not None:
+            taper = taper * vertical(self._up)
+        if self.second is self.first:
+            taper = squareform(taper, checks=False)
+            np.fill_diagonal(taper, 1.0)
+        return matrix * taper
+
+
+def observed_fields(operator: Any, field: Indices) -> Indices:
+    """The field on which each row of a sparse operator puts most weight."""
+    if not field.any():
+        return np.zeros(operator.shape[0], dtype=np.int64)
+    weights = abs(operator)
+    return np.argmax([weights @ (field == number).astype(float) for number in range(field.max() + 1)], axis=0)

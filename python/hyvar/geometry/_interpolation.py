@@ -1,0 +1,199 @@
+"""Observation operators that interpolate to sensors, and say which sensors they had to drop."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from hyvar._checks import Array, Indices, Mask, as_array, finite_array
+from hyvar._warnings import warn
+from hyvar.geometry._grids import Layered, Rectilinear
+from hyvar.geometry._mesh import Cells, Mesh
+from hyvar.geometry._nodes import Nodes, Scattered, varying_axes
+from hyvar.geometry._xarray import nodes_of
+
+# VTK's cell type, by the mesh's dimension and the cell's number of nodes.
+_CELL_TYPES = {
+    (1, 2): 3,
+    (2, 3): 5,
+    (2, 4): 9,
+    (2, 6): 22,
+    (3, 4): 10,
+    (3, 5): 14,
+    (3, 6): 13,
+    (3, 8): 12,
+    (3, 10): 24,
+}
+_NAMED_IN_A_WARNING = 10
+
+
+@dataclass(frozen=True, eq=False)
+class SensorOperator:
+    """Interpolation from a state to the sensors that lie within it.
+
+    Pass it as the ``operator`` of `hyvar.Observations`, which then leaves out the dropped sensors' values.
+
+    Attributes
+    ----------
+    matrix : (p, n) sparse matrix
+        One row for each kept sensor.
+    kept : (p,) array
+        Which of the given sensors those rows are.
+    dropped : dict
+        Why each other sensor was dropped, by name.
+    """
+
+    matrix: Any
+    kept: Indices
+    dropped: dict[str, str]
+
+
+def avoid_masked(matrix: Any, mask: Mask) -> tuple[Any, Mask]:
+    """Share masked nodes' weights among the others, and empty the rows that lie in a masked node's cell."""
+    masked = matrix @ sparse.diags(mask * 1.0)
+    if not masked.count_nonzero():
+        return matrix, np.zeros(matrix.shape[0], bool)
+    free = matrix - masked
+    total = np.asarray(free.sum(axis=1)).ravel()
+    lost = masked.max(axis=1).toarray().ravel() > free.max(axis=1).toarray().ravel()
+    scale = np.divide(1, total, out=np.zeros(len(total)), where=~lost & (total > 0))
+    result = sparse.csr_matrix(sparse.diags(scale) @ free)
+    result.eliminate_zeros()
+    return result, lost
+
+
+def interpolation(geometry: Nodes, positions: ArrayLike, mask: Mask | None) -> tuple[Any, dict[int, str]]:
+    """One row for every position, empty where a reason is given."""
+    target = as_array(positions, "positions")
+    if target.ndim == 1:
+        target = target[:, None] if geometry.positions.shape[1] == 1 else target[None]
+    if target.ndim != 2 or not 1 <= target.shape[1] <= 3:
+        raise ValueError(f"positions must have shape (p, 1), (p, 2) or (p, 3), not {target.shape}")
+    if geometry.geographic and np.any(np.abs(target[:, 0]) > 90 + 1e-4):
+        raise ValueError("a sensor's latitude is beyond 90 degrees; positions are (latitude, longitude)")
+    needed = geometry.axes_kept
+    known = np.isfinite(target[:, needed] if target.shape[1] > needed[-1] else target).all(axis=1)
+    matrix, reasons = geometry.weights(np.where(np.isfinite(target), target, 0))
+    reasons |= dict.fromkeys(np.flatnonzero(~known).tolist(), "its position is missing")
+    matrix = sparse.csr_matrix(sparse.diags(known * 1.0) @ matrix)
+    return (matrix, reasons) if mask is None else unmask(matrix, reasons, mask)
+
+
+def unmask(matrix: Any, reasons: dict[int, str], mask: Mask) -> tuple[Any, dict[int, str]]:
+    """As `avoid_masked`, adding a reason for each row that it empties."""
+    matrix, lost = avoid_masked(matrix, mask)
+    return matrix, reasons | dict.fromkeys(np.flatnonzero(lost).tolist(), "in a masked cell, such as land")
+
+
+def name_dropped(matrix: Any, reasons: dict[int, str], names: Sequence[Any] | None) -> SensorOperator:
+    """Keep the rows that have no reason against them, and warn of the others."""
+    count = matrix.shape[0]
+    labels = [f"sensor {i}" for i in range(count)] if names is None else [str(name) for name in names]
+    if len(labels) != count:
+        raise ValueError(f"there are {len(labels)} names for {count} positions; give one for each")
+    dropped: dict[str, str] = {}
+    for row in sorted(reasons):
+        dropped[f"{labels[row]} ({row})" if labels[row] in dropped else labels[row]] = reasons[row]
+    if dropped:
+        listed = [f"{name} ({why})" for name, why in dropped.items()][:_NAMED_IN_A_WARNING]
+        more = f"; and {len(dropped) - len(listed)} more" if len(dropped) > len(listed) else ""
+        warn(f"dropped {len(dropped)} of {count} sensors: {'; '.join(listed)}{more}")
+    kept = np.setdiff1d(np.arange(count), list(reasons)).astype(np.int64)
+    return SensorOperator(matrix[kept], kept, dropped)
+
+
+def _mesh(points: Array, cells: ArrayLike) -> Mesh:
+    nodes = np.asarray(cells)
+    if nodes.ndim != 2 or nodes.dtype.kind not in "iu" or not nodes.size:
+        raise ValueError(f"cells must be an (m, k) array of node indices, not {nodes.dtype} {nodes.shape}")
+    if nodes.min() < 0 or nodes.max() >= len(points):
+        raise ValueError(f"cells name nodes {nodes.min()} to {nodes.max()}, but there are {len(points)} points")
+    dimension, corners = len(varying_axes(points)), nodes.shape[1]
+    if (dimension, corners) not in _CELL_TYPES:
+        raise ValueError(f"no {dimension}D cell has {corners} nodes; leave cells out to use the nearest nodes")
+    types = np.full(len(nodes), _CELL_TYPES[dimension, corners])
+    return Mesh(Cells(points, nodes.ravel().astype(np.int64), corners * np.arange(len(nodes) + 1), types))
+
+
+def _geometry(points: Any, cells: Any, axes: Any, geographic: bool) -> Nodes:
+    if (points is None) == (axes is None) or (cells is not None and (points is None or geographic)):
+        raise ValueError("give points (with cells, for a Cartesian mesh) or axes (for a grid), but not both")
+    if axes is not None:
+        ticks = [finite_array(axis, "axes") for axis in axes]
+        if len(ticks) not in ((2, 3) if geographic else (1, 2, 3)):
+            raise ValueError(f"axes must be a list of the grid's 1 to 3 axes, but has {len(ticks)} items")
+        if not geographic:
+            return Rectilinear(ticks, range(len(ticks)))
+        surface = Rectilinear(ticks[-2:], (0, 1), geographic=True)
+        return surface if len(ticks) == 2 else Layered(surface, ticks[0])
+    xyz = finite_array(points, "points")
+    xyz = xyz[:, None] if xyz.ndim == 1 else xyz
+    if xyz.ndim != 2 or not len(xyz) or xyz.shape[1] not in ((2,) if geographic else (1, 2, 3)):
+        raise ValueError(f"points must have shape (n, {'2' if geographic else '1..3'}), not {xyz.shape}")
+    return Scattered(xyz, geographic) if cells is None else _mesh(xyz, cells)
+
+
+def sensor_operator(
+    positions: ArrayLike,
+    *,
+    points: ArrayLike | None = None,
+    cells: ArrayLike | None = None,
+    axes: Sequence[ArrayLike] | None = None,
+    field: Any = None,
+    geographic: bool = False,
+    mask: ArrayLike | None = None,
+    names: Sequence[Any] | None = None,
+) -> SensorOperator:
+    """Interpolate from a mesh, a grid or bare points to sensors, as a sparse matrix.
+
+    A sensor outside the domain, in a hole of the mesh or in a masked cell is dropped, and named in a
+    warning. Masked nodes get no weight.
+
+    Parameters
+    ----------
+    positions : (p, 1..3) array
+        The sensors: in the columns of `points`, in the order of `axes`, or as latitude, longitude and
+        level if `geographic`.
+    points : (n, 1..3) array, optional
+        The nodes. Without `cells`, the nearest few are weighted by inverse squared distance.
+    cells : (m, k) array, optional
+        Each cell's nodes, in VTK's order; needs the ``io`` extra. A sensor takes its cell's shape functions.
+    axes : list of 1D arrays, optional
+        In place of `points`, a grid whose state is flattened in C order: multilinear interpolation.
+    field : xarray DataArray, optional
+        In place of all those, the field itself, with its coordinates and its NaN. Positions are then
+        x, y, z, or latitude, longitude and level.
+    geographic : bool
+        Coordinates are degrees: `points` are (latitude, longitude), `axes` ([level,] latitude, longitude).
+    mask : array of n booleans, optional
+        True at nodes that have no value.
+    names : list, optional
+        What to call each sensor.
+
+    Examples
+    --------
+    >>> from hyvar.io import sensor_operator
+    >>> sensor_operator([[0.25]], axes=[[0.0, 1.0, 2.0]]).matrix.toarray()
+    array([[0.75, 0.25, 0.  ]])
+    """
+    if field is not None:
+        if geographic or any(given is not None for given in (points, cells, axes, mask)):
+            raise ValueError("field has its own coordinates and mask; give no points, cells, axes or mask")
+        found, order, missing = nodes_of(field)
+        matrix, reasons = interpolation(found.nodes, positions, missing)
+        return name_dropped(matrix[:, order], reasons, names)
+    geometry = _geometry(points, cells, axes, geographic)
+    masked = None if mask is None else np.asarray(mask).ravel()
+    if masked is not None and (masked.dtype != bool or len(masked) != geometry.size):
+        raise ValueError(f"mask must be {geometry.size} booleans, not {len(masked)} of {masked.dtype}")
+    return name_dropped(*interpolation(geometry, positions, masked), names)
+
+
+def centres(operator: Any, positions: Array) -> Array:
+    """Where each row of a sparse operator looks: the mean position of its nodes, by weight."""
+    weights = abs(operator)
+    total = np.asarray(weights.sum(axis=1)).reshape(-1, 1)
+    return np.asarray(weights @ positions) / np.where(total > 0, total, 1.0)

@@ -1,0 +1,81 @@
+"""What a 3D analysis with a linear operator settles before its first step."""
+
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hyvar._checks import Array, positive
+from hyvar._memory import require_memory
+from hyvar._parallel import Ranks
+from hyvar.covariance import Covariance
+from hyvar.innovations import Background, share_sensors
+from hyvar.methods._ranges import LogTransform, check_transform, checked_bounds
+from hyvar.observations import LinearMap
+from hyvar.solvers import SeriesSolver, SolverOptions
+
+
+class Setup:
+    """B, H and the options, checked against each other, with the solver that keeps their factorisations."""
+
+    def __init__(
+        self,
+        covariance: Covariance,
+        operator: LinearMap,
+        error_covariance: Array | None,
+        options: SolverOptions,
+        bounds: Any,
+        transform: LogTransform | None,
+        background_check: float | None,
+        replicated: bool,
+        ranks: Ranks,
+    ) -> None:
+        if error_covariance is not None and (options.huber or transform or (ranks.many and not replicated)):
+            raise ValueError(
+                "error_covariance cannot be combined with huber or transform, and under MPI it needs replicated=True"
+            )
+        if transform is not None:
+            check_transform(transform, None if replicated and ranks.many else operator)
+        self.covariance, self.operator, self.transform, self.ranks = covariance, operator, transform, ranks
+        self.bounds = checked_bounds(bounds, covariance.shape[0])
+        self.threshold = None if background_check is None else positive(background_check, "background_check")
+        ranks.same((options, transform, self.threshold, replicated), "the options of the analysis")
+        dual, screened = options.solver == "dual", self.threshold is not None
+        observed, self.sensors = share_sensors(covariance, operator, ranks, replicated, dual, screened)
+        self.solver = SeriesSolver(observed, options, error_covariance)
+        self.lock = threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, lock=threading.Lock())
+
+    def room_for(self, background: Background, values: Array, out: Any) -> Array:
+        """Check one call's arrays, and give the rows that will hold its analysis."""
+        rows = background.rows
+        background.check_steps(values)
+        self.ranks.same(len(values), "the number of steps")
+        if self.ranks.min(int(np.isnan(rows[0]).all() if background.has_mask else not rows.size)):
+            raise ValueError("the background is NaN everywhere")
+        size = (16.0 if out is None else 8.0) * rows.size
+        require_memory(size, f"the analysis of {len(values):,} steps", "analyse fewer steps at a time with hv.Analyser")
+        if out is None:
+            return np.empty(rows.shape)
+        shape = rows.shape[1:] if background.form.single else rows.shape
+        if type(out) is not np.ndarray and not isinstance(out, np.memmap):
+            raise ValueError(f"out must be a NumPy array, not {type(out).__name__}")
+        if out.shape != shape or out.dtype != np.float64 or not out.flags.carray:
+            raise ValueError(
+                f"out must be a writeable, C-ordered float64 array of shape {shape}, not {out.dtype} {out.shape}"
+            )
+        if np.may_share_memory(out, rows) and out.ctypes.data != rows.ctypes.data:
+            raise ValueError("out overlaps the background; it may be the background itself, or apart from it")
+        return np.asarray(out).reshape(rows.shape)
+
+
+def serial_only(options: Mapping[str, Any], method: str) -> None:
+    """Refuse a communicator among the options that a method would pass on."""
+    if options.get("comm") is not None:
+        raise ValueError(f"{method} does not run under MPI, so it takes no comm; call var3d or envar4d instead")

@@ -1,0 +1,9 @@
+"""The main job, from a model's output and some readings to the analysis, its summary and its report."""
+
+from hyvar.workflow._assimilate import assimilate
+from hyvar.workflow._inputs import are_sensors, load_arrays
+from hyvar.workflow._options import FORMS, between, checked_options
+from hyvar.workflow._result import Assimilation
+from hyvar.workflow._run import LOG
+from hyvar.workflow._sensors import species_readers
+from hyvar.workflow._values import COUNT, MEMBERS, MODES, POSITIVE, RANK, SEED, Kind

@@ -1,0 +1,91 @@
+"""The record from which an interrupted run resumes: its settings and inputs, then each finished block."""
+
+import contextlib
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hyvar._atomic import write_text
+from hyvar._config import __version__
+from hyvar._wording import option
+from hyvar.io import JOURNAL, earlier_results
+from hyvar.workflow._problem import Problem
+
+FORMAT_VERSION = 1
+
+
+def _digest(arrays: Iterable[Any]) -> str:
+    """What stands for the size and date of a file, for data in memory. Empty if there is none."""
+    digest, empty = hashlib.sha256(), True
+    for array in arrays:
+        digest.update(b"None" if array is None else f"{np.shape(array)}".encode() + np.asarray(array).tobytes())
+        empty = False
+    return "" if empty else digest.hexdigest()
+
+
+class Journal:
+    """One line of JSON for the run, and one more for each block. A line cut short is ignored."""
+
+    def __init__(self, folder: Path, settings: Mapping[str, Any], problem: Problem) -> None:
+        self._path = folder / JOURNAL
+        stamps: dict[str, Any] = {
+            f"{role} file {path.resolve()}": [(s := path.stat()).st_size, s.st_mtime_ns]
+            for role, paths in problem.inputs.items()
+            for path in paths
+        }
+        for role, sources in problem.in_memory.items():
+            if digest := _digest(array for source in sources for array in source.held_in_memory()):
+                stamps[f"{role} data"] = digest
+        head = {
+            "format_version": FORMAT_VERSION,
+            "version": __version__,
+            "settings": settings,
+            "inputs": stamps,
+        }
+        self._head = json.loads(json.dumps(head))
+        #: The record of each finished block, by its first step.
+        self.blocks: dict[int, Any] = {}
+
+    def load(self) -> bool:
+        """Take up the earlier run, if there is one and it is this one."""
+        folder, lines, afresh = self._path.parent, [], f"use {option('overwrite', True)} to start again"
+        if self._path.exists():
+            with contextlib.suppress(ValueError):
+                for line in self._path.read_bytes().splitlines():
+                    lines.append(json.loads(line))
+        if not lines:
+            if any(not path.name.startswith(".") for path in earlier_results(folder)):
+                raise ValueError(f"{folder} has no record of the run that wrote it, so it cannot resume; {afresh}")
+            return False
+        if change := self._change(lines[0]):
+            raise ValueError(f"cannot resume the run in {folder}: {change}; {afresh}")
+        self.blocks = {block["first"]: block for block in lines[1:]}
+        return True
+
+    def _change(self, old: Mapping[str, Any]) -> str:
+        new = self._head
+        if any(old.get(key) != new[key] for key in ("format_version", "version")):
+            return f"hyvar {old.get('version')} wrote it"
+        for key, value in new["settings"].items():
+            if old["settings"].get(key) != value:
+                return f"{option(key).rstrip('=')} was {old['settings'].get(key)}, and is now {value}"
+        for path in sorted({*old["inputs"], *new["inputs"]}):
+            if old["inputs"].get(path) != new["inputs"].get(path):
+                return f"the {path} has been changed, added or removed"
+        return ""
+
+    def begin(self) -> None:
+        """Write what is known so far, without any broken last line."""
+        write_text(self._path, "".join(json.dumps(line) + "\n" for line in (self._head, *self.blocks.values())))
+
+    def add(self, block: Mapping[str, Any]) -> None:
+        """Record a finished block."""
+        try:
+            with self._path.open("a", encoding="utf-8") as file:
+                file.write(json.dumps(block) + "\n")
+        except OSError as error:
+            raise OSError(f"cannot write {self._path}: {error.strerror}") from error

@@ -1,0 +1,172 @@
+"""Where the members come from: sampled from a history, or a user's own ensemble."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hyvar._checks import Array
+from hyvar._memory import fits
+from hyvar._warnings import warn
+from hyvar._wording import option
+from hyvar.covariance import sample_ensemble
+from hyvar.io import UNNAMED, Reader, Request, VtkReader, field_names, paths_in
+from hyvar.workflow._division import Share, Span
+from hyvar.workflow._history import History
+from hyvar.workflow._options import Options
+
+_USUAL_MEMBERS = 40
+# Tuning does best with every step as a member, up to where memory and time would grow without gain.
+_MOST_TUNED_MEMBERS = 500
+
+
+class Converted:
+    """A lazy (K, n) array seen through a function of its rows."""
+
+    def __init__(self, rows: Any, convert: Callable[[Array], Array], size: int) -> None:
+        self._rows, self._convert, self.shape = rows, convert, (rows.shape[0], size)
+
+    def __getitem__(self, span: slice) -> Array:
+        return self._convert(self._rows[span])
+
+
+def _onto(source: Reader, series: Share) -> tuple[Share, Callable[[Array], Array]]:
+    """What this rank reads of an ensemble, and how to bring those states to the background's nodes."""
+    target = series.whole
+    pairs = list(zip(source.layout, target.layout, strict=True))
+    alike = [f.components for f in source.fields] == [f.components for f in target.fields]
+    same = source.size == target.size and all(a is None or b is None or a.same_nodes(b) for a, b in pairs)
+    if same and (alike or not isinstance(series, Span)):
+        return series.share_of(source), lambda rows: rows
+    own = series.ids if series.divided else slice(None)
+    if series.divided:
+        warn("the ensemble is not laid out as the background is, so every rank reads its members whole")
+    if same:
+        return Share(source), lambda rows: rows[:, own]
+    if alike and isinstance(source, VtkReader) and isinstance(target, VtkReader):
+        matrix = source.transfer(source.layout, target.layout, source.read(0))[own]
+        return Share(source), lambda rows: (matrix @ rows.T).T
+    raise ValueError(
+        f"the ensemble in {source.name} is not on the background's nodes "
+        f"({source.size:,} entries against {target.size:,}); regrid it first"
+    )
+
+
+class Members:
+    """Either one ensemble for each step (`flowing`), or one `pool` of states that serves every step."""
+
+    def __init__(self, options: Options, history: History, kind: str, transform: Any) -> None:
+        self._options, self._series, self._transform = options, history.series, transform
+        self._at: Callable[[int], Array] | None = None
+        self.sources: list[Reader] = []
+        self.pool: Any = history
+        if options.ensemble is not None:
+            self._open(options.ensemble)
+        elif history.series.members:
+            self._each_step(len(history), history.series.ensemble)
+        self.own = self.pool is not history or self._at is not None
+        self.flowing = self._at is not None
+        self.pool = Converted(self.pool, self._prepared, self._series.size)
+        if not self.flowing and self.pool.shape[0] < 2 and kind not in ("auto", "hybrid"):
+            raise ValueError(
+                f"one state has no spread to make a covariance of; give more steps or {option('ensemble')}, "
+                f"or use {option('covariance', 'auto')} or hybrid for a static one"
+            )
+
+    def _open(self, given: Any) -> None:
+        target, paths = self._series, paths_in(given) or ()
+        runs = len(paths) > 1 and all(Path(path).is_dir() or path.lower().endswith(".pvd") for path in paths)
+        names, sources = [field.name for field in target.fields], paths if runs else [given]
+        if (
+            len(names) == 1
+            and not paths
+            and len(held := field_names(given, "ensemble")) == 1
+            and UNNAMED in (*names, *held)
+        ):
+            names = held
+        request = Request(names, self._options.magnitude, name="ensemble")
+        self.sources = [target.open_beside(source, request, range(len(names)), "the ensemble is") for source in sources]
+        each, moves = zip(*(_onto(source, target) for source in self.sources), strict=True)
+        first = each[0]
+        times, counts = np.unique(first.times, return_counts=True)
+        if runs:
+            if len({len(series) for series in each}) > 1:
+                raise ValueError(f"the ensemble's runs differ in length: {[len(series) for series in each]} steps")
+            self._each_step(len(first), lambda k: np.stack([m(s.read(k)) for m, s in zip(moves, each, strict=True)]))
+        elif first.members:
+            self._each_step(len(first), lambda k: moves[0](first.ensemble(k)))
+        elif len(times) > 1 and counts.min() == counts.max() > 1:
+            # One file for each member, all over the same times.
+            self._each_step(
+                len(times), lambda k: moves[0](first.read(np.flatnonzero(first.times == times[k]).tolist()))
+            )
+        else:
+            self.pool = Converted(History(first), moves[0], target.size)
+
+    def _each_step(self, count: int, read: Callable[[int], Array]) -> None:
+        if count == 1:
+            self.pool = read(0)
+        elif count == len(self._series):
+            self._at = read
+        else:
+            raise ValueError(
+                f"the ensemble has {count} steps but the background has {len(self._series)}; "
+                "give it one step, or one for each"
+            )
+
+    def _prepared(self, rows: Array) -> Array:
+        """As the solver sees them: masked as the background is, and transformed."""
+        if self._transform is not None:
+            rows = self._transform.forward(rows, "the model")
+        if self.own:
+            if self._series.has_fill_values:
+                # A cell that some member lacks has no known spread, and keeps its background.
+                rows = np.where(np.isnan(rows).any(axis=0), 0.0, rows)
+            rows = np.where(self._series.mask, np.nan, rows)
+        return rows
+
+    def count(self, kind: str) -> int | str:
+        """The number of members to draw, or "all"."""
+        steps, options = self.pool.shape[0], self._options
+        if self.flowing:
+            if options.members not in (None, "all") or options.sampling:
+                both = f"{option('members')} and {option('sampling')}"
+                raise ValueError(f"the ensemble has its own members at each step; leave out {both}")
+            return "all"
+        if options.members is not None:
+            return options.members
+        if options.sampling is None and not options.window:
+            room = self._series.everywhere(fits(40.0 * steps * self._series.whole_size))
+            affordable = steps <= _MOST_TUNED_MEMBERS and room
+            if self.own or kind == "tsvd" or (kind == "auto" and affordable):
+                return "all"
+        usual = _MOST_TUNED_MEMBERS // 5 if kind == "auto" else _USUAL_MEMBERS
+        steps -= (options.window or 1) - 1
+        return usual if steps > usual else steps if options.sampling else "all"
+
+    def at(self, step: int, count: int | str) -> Array:
+        """The (N, n) members for a step."""
+        if self._at is not None:
+            return self._prepared(self._at(step))
+        if count == "all":
+            return self.pool[:]
+        series, method = self._series, self._options.sampling or "coherent"
+        ids = series.ids if series.divided else None
+        return sample_ensemble(self.pool, int(count), method, self._options.seed, ids=ids, **series.collective)
+
+    def trajectories(self, window: range, count: int | str) -> Array:
+        """(N, T, n): the ensemble's own, or else windows of the history that start at evenly spread steps."""
+        if self._at is not None:
+            return np.stack([self._prepared(self._at(step)) for step in window], axis=1)
+        room = self.pool.shape[0] - len(window) + 1
+        size = room if count == "all" else int(count)
+        if not 2 <= size <= room:
+            raise ValueError(
+                f"{self.pool.shape[0]} steps hold {max(room, 0)} windows of {len(window)}, too few for "
+                f"{max(size, 2)} members; shorten {option('window')}, or use fewer {option('members')}"
+            )
+        members = self._series.allocate(size * len(window)).reshape(size, len(window), self._series.size)
+        for member, start in zip(members, np.linspace(0, room - 1, size).round().astype(int), strict=True):
+            member[:] = self.pool[start : start + len(window)]
+        return members

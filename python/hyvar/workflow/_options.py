@@ -1,0 +1,184 @@
+"""The options of `assimilate`, which are also the flags of ``hyvar run``. Each is declared here, once."""
+
+# ruff: noqa: RUF009
+import dataclasses
+import difflib
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hyvar._wording import option
+from hyvar.covariance import METHODS, TAPERS
+from hyvar.io import paths_in
+from hyvar.solvers import SOLVERS
+from hyvar.workflow._values import (
+    BOUND,
+    COLUMN,
+    COUNT,
+    FINITE,
+    MEMBERS,
+    MODES,
+    NOT_NEGATIVE,
+    PATH,
+    POSITIVE,
+    RANK,
+    SEED,
+    SHARE,
+    TEXT,
+    Kind,
+    as_words,
+    choice,
+)
+
+
+class Form(NamedTuple):
+    """How an option is given. `word` stands for its value in the help, and a switch has none.
+
+    Without a `kind` the value is data: paths, or an object in memory. `alone` is the value that True stands for.
+    """
+
+    word: str
+    kind: Kind | None
+    help: str
+    repeats: bool = False
+    alone: Any = None
+
+
+def _takes(word: str, kind: Kind | None, help: str, default: Any = None, **form: Any) -> Any:
+    return dataclasses.field(default=default, metadata={"form": Form(word, kind, help, **form)})
+
+
+def _switch(help: str, default: bool | None = False) -> Any:
+    return _takes("", None, help, default)
+
+
+@dataclass
+class Options:
+    """Checked values. Their order is that of the settings in summary.json."""
+
+    background: Any = _takes("SRC", None, "the model's output: .vtu, .pvtu, .pvd, NetCDF or .npy", repeats=True)
+    observations: Any = _takes("SRC", None, "a sensor table, or fields paired with the steps in order", repeats=True)
+    field: list[str] | None = _takes("NAME", TEXT, "the field to analyse; repeat it for several", repeats=True)
+    magnitude: bool = _switch("analyse a vector's length, not its components")
+    observed_field: list[str] | None = _takes("NAME", TEXT, "what is read: Velocity:x, or NAME=THEIRS", repeats=True)
+    sigma: list[float] | None = _takes("S", POSITIVE, "the observation error, for all fields or each", repeats=True)
+    points: Any = _takes("FILE", None, "a .npy of the nodes' positions, for a .npy background")
+    height: float | None = _takes("Z", FINITE, "the z or level of sensors that the table gives none")
+    time_step: float | None = _takes("DT", POSITIVE, "the time between steps, if the files give none")
+
+    sites: Any = _takes("FILE", None, "a list of sites with x, y, z or latitude and longitude")
+    species: str | None = _takes("NAME", TEXT, "the quantity to read, where the table has several")
+    column: Any = _takes("ROLE=NAME", COLUMN, "name the column for time, site, x, value and so on", repeats=True)
+    missing: list[str] | None = _takes("MARK", TEXT, "a mark for a missing value, like -200; repeatable", repeats=True)
+    day_first: bool | None = _switch("01/02/2024 is 1 February", None)
+    timezone: str | None = _takes("ZONE", TEXT, "of times with no offset, like Europe/London (default: UTC)")
+    decimal: str | None = _takes("MARK", choice(".", ","), "the decimal mark, if no number shows it")
+    encoding: str | None = _takes("NAME", TEXT, "of a text table that is not Unicode or Windows-1252")
+    sheet: str | None = _takes("NAME", TEXT, "the workbook's sheet")
+    unit: str | None = _takes("UNIT", TEXT, "keep only the readings in this unit")
+    scale: float = _takes("F", POSITIVE, "multiply readings by this, to reach the model's unit", 1.0)
+    offset: float = _takes("V", FINITE, "then add this, like 273.15", 0.0)
+    time_tolerance: str | None = _takes("SPAN", TEXT, "how far a reading may be from a step (default: half a step)")
+    time_origin: str | None = _takes("DATE", TEXT, "the date from which times count seconds, or the first step number")
+
+    covariance: Any = _takes("KIND", choice("ensemble", "tsvd", "hybrid", "auto"), "ensemble, tsvd, hybrid or auto")
+    ensemble: Any = _takes("SRC", None, "your own members, in place of sampling the background", repeats=True)
+    members: Any = _takes("N", MEMBERS, "how many to sample (default: 40), or all steps: all")
+    sampling: str | None = _takes("HOW", choice(*METHODS), "coherent (the default), independent or mean")
+    rank: Any = _takes("R", RANK, "of tsvd: a count, or a share of variance (0.99)")
+    cutoff: float | None = _takes("L", POSITIVE, "where the horizontal taper reaches zero (default: none)")
+    taper: str | None = _takes("SHAPE", choice(*TAPERS), "gaspari-cohn (the default) or cosine")
+    vertical_scale: float | None = _takes("L", POSITIVE, "of the vertical taper (default: none)")
+    modes: Any = _takes("M", MODES, "of the tapers: a count, a pair like 3,3, a share or exact", repeats=True)
+    inflation: float | None = _takes("F", POSITIVE, "multiplies the spread (default: 1)")
+    hybrid_weight: float | None = _takes("W", SHARE, "the ensemble's share of a hybrid (default: 0.9)")
+    static: Any = _takes("KIND", choice("soar", "modes", "diffusion"), "the static part: soar, modes or diffusion")
+    static_length: float | None = _takes("L", NOT_NEGATIVE, "default: a tenth of the domain")
+    static_vertical_length: float | None = _takes("L", POSITIVE, "default: a quarter of its height")
+    static_floor: float | None = _takes("F", SHARE, "the share of static variance that is uniform (0)")
+    float32: bool | None = _switch("store the members in single precision", None)
+    save_covariance: Path | None = _takes("FILE", PATH, "keep it for later runs")
+    load_covariance: Path | None = _takes("FILE", PATH, "use one that was saved")
+    seed: int = _takes("N", SEED, "of the sampling and the tuning (default: 0)", 0)
+
+    window: int | None = _takes("T", COUNT, "analyse T steps together, by 4DEnVar")
+    solver: str = _takes("NAME", choice(*SOLVERS), f"{', '.join(SOLVERS)} (default: auto, the cheapest)", "auto")
+    alpha: float = _takes("A", POSITIVE, "the background's weight (default: 1)", 1.0)
+    tolerance: float = _takes("E", POSITIVE, "of cg and lbfgs (default: 1e-8)", 1e-8)
+    max_iterations: int | None = _takes("N", COUNT, "of cg and lbfgs, for each step")
+    min: Any = _takes("V", BOUND, "clip the analysis to this minimum; FIELD=V for several fields", repeats=True)
+    max: Any = _takes("V", BOUND, "clip the analysis to this maximum; FIELD=V for several fields", repeats=True)
+    background_check: float | None = _takes("K", POSITIVE, "reject readings K deviations off (3)", alone=3.0)
+    huber: float | None = _takes("K", POSITIVE, "a residual beyond K sigma costs linearly (1.5)", alone=1.5)
+    log: float | None = _takes("OFFSET", NOT_NEGATIVE, "analyse log(field + OFFSET)", alone=0.0)
+    threads: int | None = _takes("N", COUNT, "default: OMP_NUM_THREADS, or every core")
+
+    out: Path | None = _takes("DIR", PATH, "the folder for the results")
+    overwrite: bool = _switch("replace earlier results there")
+    resume: bool = _switch("complete an interrupted run with the same options and inputs")
+    no_std: bool = _switch("leave out the standard deviation")
+    no_report: bool = _switch("leave out report.html")
+    quiet: bool = _switch("print only warnings and errors")
+
+
+FORMS: dict[str, Form] = {own.name: own.metadata["form"] for own in dataclasses.fields(Options)}
+
+
+def between(first: str, last: str) -> list[str]:
+    """A run of the options' names."""
+    return list(FORMS)[list(FORMS).index(first) : list(FORMS).index(last) + 1]
+
+
+def signature() -> inspect.Signature:
+    """That of `assimilate`, for help and for completion in an editor."""
+    defaults = {name: getattr(Options, name) for name in between("field", "quiet")} | {
+        "month_first": False,
+        "comm": None,
+    }
+    data = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in ("model", "readings")]
+    rest = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=own) for name, own in defaults.items()]
+    return inspect.Signature(data + rest)
+
+
+def _checked(form: Form, value: Any) -> Any:
+    is_bool = isinstance(value, bool | np.bool_)
+    if not form.word:
+        if not is_bool:
+            raise ValueError(f"must be True or False, not {value!r}")
+        return bool(value)
+    if form.kind is None:
+        return (form.repeats and paths_in(value)) or value
+    if is_bool and form.alone is not None:
+        return form.alone if value else None
+    values = [form.kind(word) for word in as_words(value)]
+    if is_bool or not (form.repeats or len(values) == 1):
+        raise ValueError(f"must be {form.kind.wanted}, not {value!r}")
+    return values or None if form.repeats else values[0]
+
+
+def checked_options(model: Any, readings: Any, given: Mapping[str, Any]) -> Options:
+    """Options from Python values or from a command line's words. None leaves one at its default."""
+    options, given = Options(paths_in(model) or model, paths_in(readings) or readings), dict(given)
+    if given.pop("month_first", False):
+        if given.get("day_first"):
+            raise ValueError("give day_first=True or month_first=True, not both")
+        given["day_first"] = False
+    for name, value in given.items():
+        if name not in (known := between("field", "quiet")):
+            near = "".join(f"; did you mean {other}=?" for other in difflib.get_close_matches(name, known, 1))
+            raise TypeError(f"assimilate() has no option {name!r}{near}")
+        try:
+            if value is not None:
+                setattr(options, name, _checked(FORMS[name], value))
+        except ValueError as error:
+            raise ValueError(f"{option(name).rstrip('=')} {error}") from None
+    if options.modes is not None:
+        options.modes = options.modes[0] if len(options.modes) == 1 else tuple(options.modes)
+    options.float32 = options.float32 or None
+    if options.resume and (options.overwrite or not options.out):
+        raise ValueError("resume=True completes a run in the folder out=, and cannot go with overwrite=True")
+    return options

@@ -1,0 +1,129 @@
+"""What `assimilate` returns."""
+
+import os
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from hyvar._atomic import write_text
+from hyvar._checks import Array
+from hyvar.io import MEANING, Reader, count, output_name, protect_inputs
+from hyvar.plot import plot_panels
+from hyvar.workflow._page import Page
+from hyvar.workflow._summary import headlines
+
+
+class Assimilation:
+    """The result of `assimilate`: the corrected model, its uncertainty, and how well it did.
+
+    Values come in the model's own form. A DataArray gives a DataArray and a Dataset a Dataset, with the model's
+    dimensions and coordinates, and so does NetCDF. An array or a .npy file gives an array of its shape. VTK files
+    give (K, n) arrays in the order of `hyvar.io.Series.read`. A member dimension is left out, since the analysis is
+    that of the members' mean.
+
+    After a run with ``out=``, values are read back from that folder when they are first asked for, in the precision
+    that the files have.
+
+    Attributes
+    ----------
+    summary : dict
+        The contents of summary.json: the held-out error, the settings, the diagnostics and the warnings.
+
+    See Also
+    --------
+    assimilate
+    """
+
+    def __init__(self, _model: Reader, _page: Page, _kept: Mapping[str, Array], _paths: Sequence[Path]) -> None:
+        self._opened, self._page, self._kept, self.summary = _model, _page, _kept, _page.summary
+        self._paths = [path.absolute() for path in _paths]
+        self._written = self._stamp()
+        self._quantities = ["increment"] + ["std"] * (not self.summary["settings"]["no_std"])
+
+    @cached_property
+    def _model(self) -> Reader:
+        return self._opened.with_all_pieces()
+
+    def _stamp(self) -> list[int]:
+        return [own.stat().st_mtime_ns for path in self._paths[:1] for own in path.parent.glob("summary.json")]
+
+    def _rows(self, quantity: str, steps: Any = slice(None)) -> Array:
+        if self._stamp() != self._written:
+            raise OSError(f"the results in {self._paths[0].parent} have been moved or replaced since this run")
+        return self._model.results(self._paths, quantity, steps) if self._paths else self._kept[quantity][steps]
+
+    def _page_at(self, step: int | None) -> Page:
+        if step is None and self._page.shown:
+            return self._page
+        step = self._page.step if step is None else self._model.indices(step)[0]
+        shown = {quantity: self._rows(quantity, [step])[0] for quantity in ("analysis", *self._quantities)}
+        return self._page._replace(step=step, shown={"background": shown["analysis"] - shown.pop("increment"), **shown})
+
+    @cached_property
+    def state(self) -> Any:
+        """The analysis at every step."""
+        return self._model.restore(self._rows("analysis"))
+
+    @cached_property
+    def increment(self) -> Any:
+        """The analysis minus the model."""
+        return self._model.restore(self._rows("increment"))
+
+    def std(self) -> Any:
+        """The standard deviation of the analysis error at every step."""
+        if "std" not in self._quantities:
+            raise ValueError("this run left out the standard deviation; repeat it without no_std=True")
+        return self._model.restore(self._rows("std"))
+
+    def to_dataset(self) -> Any:
+        """An xarray Dataset with each field's analysis, ``<field>_increment`` and ``<field>_std``."""
+        data = self._model.labelled(self._rows("analysis"))
+        for quantity in self._quantities:
+            for name, array in self._model.labelled(self._rows(quantity)).items():
+                placement = {key: array.attrs[key] for key in ("units", "grid_mapping") if key in array.attrs}
+                array.attrs = placement | {"long_name": f"{MEANING[quantity]} {array.attrs.get('long_name', name)}"}
+                data[output_name(name, quantity)] = array
+        return data
+
+    def plot(self, step: int | None = None, *, field: str | None = None) -> Any:
+        """Map the model, the analysis, the increment and the uncertainty, in a new pyplot figure.
+
+        Parameters
+        ----------
+        step : int, optional
+            The step, counted from 0. By default it is a middle one among those with the most readings.
+        field : str, optional
+            The field to map. By default it is the one that the sensors read, or else the first.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        page = self._page_at(step)
+        number = page.sensed if field is None else self._model.component(field, any_part=True)[0]
+        if (found := page.map(self._model, number)) is None:
+            raise ValueError(f"{self._model.name} holds no positions, so there is nothing to map; pass points=")
+        return plot_panels(found, page.by_site.get("sensors"))
+
+    def report(self, path: "str | os.PathLike[str]" = "report.html") -> Path:
+        """Write the page that ``hyvar run`` writes: the score, maps, time series, diagnostics and settings.
+
+        Parameters
+        ----------
+        path : path
+            The HTML file, which needs no other file. An earlier one is replaced, but an input never is.
+
+        Returns
+        -------
+        Path
+        """
+        protect_inputs([Path(path)], self._page.inputs)
+        write_text(Path(path), self._page_at(None).render(self._model))
+        return Path(path)
+
+    def __repr__(self) -> str:
+        summary = self.summary
+        what = f"{', '.join(summary['fields'])}: {count(summary['steps'], 'step')} of {summary['state_size']:,} values"
+        unscored = ["no held-out error could be measured"] * (not summary["held_out"])
+        return "\n  ".join([f"<Assimilation of {what}", *unscored, *headlines(summary)]) + ">"

@@ -1,0 +1,203 @@
+"""summary.json, and the few lines of it that are printed."""
+
+import dataclasses
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from hyvar import kernels
+from hyvar._config import __version__
+from hyvar._warnings import ConvergenceWarning, warn
+from hyvar._wording import option
+from hyvar.diagnostics import diagnose
+from hyvar.io import format_time, paths_in
+from hyvar.workflow._options import FORMS, Options
+from hyvar.workflow._problem import Problem
+from hyvar.workflow._statistics import RunStatistics
+
+FORMAT_VERSION = 1
+_LISTED_REJECTIONS = 10
+_WORSE = 1.1
+# How a run is started and where it writes, as against what it computes.
+_INCIDENTAL = ("out", "overwrite", "resume", "quiet")
+
+
+def plain(value: Any) -> Any:
+    """As strict JSON can hold it."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)
+
+
+def given_settings(options: Options) -> dict[str, Any]:
+    """Every option, with a list of one as its item."""
+    settings = {name: value for name, value in vars(options).items() if name not in _INCIDENTAL}
+    for name, value in settings.items():
+        if FORMS[name].word and FORMS[name].kind is None and value is not None and not paths_in(value):
+            settings[name] = f"<{type(value).__name__}>"
+    for side in ("min", "max"):
+        if bounds := settings[side]:
+            settings[side] = dict(bounds).get("", dict(bounds))
+    return plain({name: v[0] if isinstance(v, list) and len(v) == 1 else v for name, v in settings.items()})
+
+
+def _held_out(problem: Problem, statistics: RunStatistics) -> dict[str, Any] | None:
+    found = problem.held_out([entry[:2] for entry in statistics.rejected])
+    if found is None:
+        return None
+    if found.error > _WORSE:
+        warn(
+            f"at sites left out, the analysis is further from the readings than the background ({found.error:.0%}); "
+            "the covariance or sigma does not suit them"
+        )
+    method = "Each site is left out in turn and predicted from the others"
+    method += f", in a sample of {len(found.sensors):,} observations" * (len(found.sensors) < statistics.size)
+    method += f", at {len(found.residuals)} of the steps" * (len(found.residuals) < len(statistics.values))
+    method += ", one step at a time" * bool(problem.options.window)
+    method += "; the errors are those of the logarithm" * bool(problem.transform)
+    return {
+        "error": found.error,
+        "background_rms": found.background_rms,
+        "analysis_rms": found.rms,
+        "coverage": found.coverage,
+        "method": method + ".",
+    }
+
+
+def _diagnostics(problem: Problem, statistics: RunStatistics) -> dict[str, Any] | None:
+    values, before, after, sigma = (
+        np.where(statistics.rejected_mask(), np.nan, statistics.values),
+        statistics.before,
+        statistics.after,
+        statistics.sigma,
+    )
+    if np.isnan(values + before + after).all():
+        return None
+    if (log := problem.transform) is not None:
+        sigma = np.nan_to_num(sigma / (values + log.offset), nan=1.0)
+        values, before, after = (np.log(np.maximum(x + log.offset, 1e-300)) for x in (values, before, after))
+    observed = problem.observed
+    # The p × p system describes the analysis only if it is the whole network's, at every step.
+    exact = (
+        len(statistics.followed) == statistics.size
+        and not (problem.flowing or problem.options.window)
+        and observed.error_covariance is None
+    )
+    names = observed.names or [f"observation {number}" for number in statistics.followed]
+    covariance, operator = observed.with_covariance(problem.covariance) if exact else (None, None)
+    found = diagnose(
+        values - before,
+        values - after,
+        sigma,
+        covariance,
+        operator,
+        names=names,
+        alpha=problem.options.alpha,
+    )
+    result = dataclasses.asdict(found)
+    # The departures alone say too little for these remarks, and a field's sampled nodes are not sensors.
+    unfounded = ["degrees of freedom"] * (not exact) + ["observation " + str(n) for n in statistics.followed] * (
+        not problem.sensors
+    )
+    result["remarks"] = [remark for remark in found.remarks if not any(words in remark for words in unfounded)]
+    if not problem.sensors:
+        # A sample cannot give it, and the analysis variance does only where observations sit on nodes.
+        on_nodes = observed.operator is None or problem.series.total(observed.operator.nnz) == statistics.size
+        if not exact:
+            result["degrees_of_freedom"] = statistics.freedom if on_nodes and not problem.options.huber else None
+        result |= {"sites": [], "sampled_observations": len(statistics.followed)}
+    if covariance is None:
+        # Interpolating the spread, where the exact H B Hᵀ is not at hand.
+        spread = observed.apply(np.sqrt(np.nan_to_num(problem.covariance.variance()) / problem.options.alpha))
+        spread = spread[~observed.apply(problem.series.mask.astype(float)).astype(bool)]
+        total, count = observed.total([np.sum(spread**2), len(spread)])
+        result["background_spread"] = np.sqrt(total / count)
+    return result
+
+
+def summarise(problem: Problem, statistics: RunStatistics, output: str | None) -> dict[str, Any]:
+    """The content of summary.json, but for the warnings."""
+    series, observed, options = problem.series, problem.observed, problem.options
+    if not statistics.converged:
+        warn(
+            f"the {statistics.solver} solver did not converge at every step; "
+            f"raise {option('max_iterations')}, or use {option('solver', 'auto')}",
+            ConvergenceWarning,
+        )
+    if len(statistics.rejected) > max((statistics.used + len(statistics.rejected)) / 4, 3):
+        warn(
+            f"the background check rejected {len(statistics.rejected):,} readings and kept {statistics.used:,}; "
+            "the covariance or sigma is probably too small, or the units differ"
+        )
+    if not statistics.used:
+        warn("no observation was used, so the analysis is the background")
+    rejected = [
+        {
+            "site": observed.names[site] if observed.names else f"observation {site}",
+            "time": format_time(series.times[step]),
+            "step": step,
+            "value": value,
+            "background": background,
+        }
+        for step, site, value, background in statistics.rejected
+    ]
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "version": __version__,
+        "background_error": statistics.errors[0],
+        "analysis_error": statistics.errors[1],
+        "held_out": _held_out(problem, statistics),
+        "observations_used": statistics.used,
+        "steps": len(series),
+        "steps_without_observations": statistics.steps_without,
+        "state_size": series.whole_size,
+        "fields": [field.label for field in series.fields],
+        "output": output,
+        "solver": statistics.solver,
+        "converged": statistics.converged,
+        "iterations": statistics.iterations,
+        "backend": kernels.backend_name(),
+        "std_is_exact": None if options.no_std else statistics.std_is_exact,
+        "clipped": statistics.clipped,
+        "settings": given_settings(options) | problem.builder.settings | {"covariance": problem.kind},
+        "tuned_flags": problem.flags or None,
+        "dropped_sensors": observed.dropped,
+        "rejected": rejected,
+        "diagnostics": _diagnostics(problem, statistics),
+        "notes": observed.notes,
+    }
+    return dict(plain(summary))
+
+
+def to_json(summary: dict[str, Any]) -> str:
+    """The file's text."""
+    return json.dumps(summary, indent=2, allow_nan=False) + "\n"
+
+
+def headlines(summary: dict[str, Any]) -> list[str]:
+    """What a user most needs to know, held-out error first."""
+    lines = []
+    if held := summary["held_out"]:
+        lines.append(
+            f"held-out error (RMS at sites left out): {held['background_rms']:.4g} before, "
+            f"{held['analysis_rms']:.4g} after ({held['error']:.0%})"
+        )
+    if summary["analysis_error"] is not None:
+        lines.append(
+            f"fit to the {summary['observations_used']:,} observations used (relative): "
+            f"{summary['background_error']:.4g} before, {summary['analysis_error']:.4g} after"
+        )
+    if summary["settings"]["min"] is not None or summary["settings"]["max"] is not None:
+        lines.append(f"clipped {summary['clipped']:,} values to the bounds")
+    rejected = summary["rejected"]
+    lines += [f"rejected {r['site']} at {r['time']}: {r['value']:.6g}" for r in rejected[:_LISTED_REJECTIONS]]
+    if len(rejected) > _LISTED_REJECTIONS:
+        lines.append(f"rejected {len(rejected) - _LISTED_REJECTIONS:,} more, listed in summary.json")
+    return lines + [f"note: {remark}" for remark in (summary["diagnostics"] or {}).get("remarks", ())]
