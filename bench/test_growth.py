@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from hyvar._memory import fits
+from hyvar._checks import fits
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 

@@ -7,6 +7,30 @@ import re
 
 MODULES = ["hyvar", "hyvar.io", "hyvar.models", "hyvar.tuning", "hyvar.diagnostics", "hyvar.plot", "hyvar.testing"]
 
+# The reference's sections. Every public name is in one of them.
+TASKS = {
+    "Correct a model in one call": "assimilate Assimilation",
+    "Read model output": "io.open_series io.Series io.Field io.points_of",
+    "Read and place sensors": "io.read_sensors io.SensorTable io.MatchedReadings io.sensor_operator io.SensorOperator "
+    "Observations",
+    "Say where the nodes are": "Points sphere_points ring_points",
+    "Choose a covariance from the readings": "tune tuning.Tuning tuning.build_covariance tuning.cross_validate "
+    "tuning.HeldOut",
+    "Build a covariance yourself": "Covariance EnsembleCovariance sample_ensemble Localisation TruncatedSVD "
+    "HybridCovariance BlockCovariance DistanceCovariance DiagonalCovariance DenseCovariance DiffusionCovariance "
+    "RecursiveFilterCovariance save_covariance load_covariance",
+    "Choose a function of distance": "GaspariCohn CosineTaper InverseQuadratic SOAR AutoRegressive",
+    "Analyse one step at a time": "var3d blue Analyser Analysis LogTransform CostFunction",
+    "Analyse a window of steps": "envar4d var4d fgat WindowAnalysis",
+    "Filter and cycle": "letkf enkf EnsembleAnalysis cycle kalman_filter CycledAnalysis",
+    "Judge a result or a network": "diagnostics.diagnose diagnostics.Diagnostics diagnostics.Site "
+    "diagnostics.place_sensors diagnostics.Placement HyvarWarning ConvergenceWarning",
+    "Draw": "plot.draw_map plot.Geometry plot.draw_series",
+    "Experiment with a synthetic model": "models.UrbanPlume models.Lorenz96 models.twin_experiment models.Twin",
+    "Check your own derivatives": "testing.check_adjoint testing.check_tangent testing.check_gradient",
+    "Set up the kernels": "show_config set_threads use_backend",
+}
+
 
 def signature(function):
     """The parameters and their defaults, without annotations."""
@@ -62,12 +86,12 @@ def markdown(docstring):
     for title, body in zip(sections[::2], sections[1::2], strict=True):
         if title == "Examples":
             parts.append(f"```pycon\n{body.strip()}\n```")
-        elif title in ("Parameters", "Attributes", "Returns"):
+        elif title in ("Parameters", "Attributes", "Returns", "See Also"):
             entries = [entry.split("\n") for entry in re.split(r"\n(?=\S)", body.strip())]
             rows = (f"- `{first}` {' '.join(line.strip() for line in rest)}".rstrip() for first, *rest in entries)
             parts.append(f"{title}:\n\n" + "\n".join(rows))
         else:
-            parts.append(body.strip())
+            parts.append(f"{title}: {body.strip()}" if title == "References" else body.strip())
     return "\n\n".join(parts)
 
 
@@ -77,11 +101,22 @@ def page():
         "Built from the docstrings by `make docs`. These names are the public interface, and everything else is\n"
         "private. The examples assume `import numpy as np` and `import hyvar as hv`.",
     ]
-    for name, value in public():
-        lines += [f"## {name}", f"`{heading(name.rpartition('.')[2], value)}`", markdown(inspect.getdoc(value))]
-        for member, item in members(value).items() if inspect.isclass(value) else ():
-            if member in vars(value) and item.__doc__:
-                lines += [f"### `{heading(member, item)}`", markdown(inspect.getdoc(item))]
+    known = dict(public())
+    tasks = {task: [f"hyvar.{name}" for name in names.split()] for task, names in TASKS.items()}
+    if misplaced := set(known) ^ {name for names in tasks.values() for name in names}:
+        raise ValueError(f"TASKS must list every public name and no other; see {sorted(misplaced)}")
+    contents = ["| Task | Names |", "|---|---|"]
+    for task, names in tasks.items():
+        links = (f"[{name.rpartition('.')[2]}](#{name.replace('.', '').lower()})" for name in names)
+        contents.append(f"| {task} | {', '.join(links)} |")
+    lines.append("\n".join(contents))
+    for task, names in tasks.items():
+        lines.append(f"## {task}")
+        for name, value in ((name, known[name]) for name in names):
+            lines += [f"### {name}", f"`{heading(name.rpartition('.')[2], value)}`", markdown(inspect.getdoc(value))]
+            for member, item in members(value).items() if inspect.isclass(value) else ():
+                if member in vars(value) and item.__doc__:
+                    lines += [f"#### `{heading(member, item)}`", markdown(inspect.getdoc(item))]
     return "\n\n".join(lines)
 
 

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import runpy
@@ -16,7 +17,7 @@ import hyvar as hv
 matplotlib.use("agg")
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", ROOT / "bench" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 REFERENCE = runpy.run_path(str(ROOT / "docs" / "reference.py"))
 MODULES = [
     module.name
@@ -52,6 +53,30 @@ def test_docstring_examples(tmp_path, monkeypatch):
 
 def test_the_reference_is_up_to_date():
     assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == REFERENCE["page"]() + "\n", "run make docs"
+
+
+def described(docstring):
+    """The names that have an entry with some words under it."""
+    sections = re.findall(
+        r"^(?:Parameters|Attributes)\n-+\n(.*?)(?:\n\n|\Z)", docstring or "", re.MULTILINE | re.DOTALL
+    )
+    entries = re.findall(r"^(\S[^:\n]*).*\n +\S", "\n".join(sections), re.MULTILINE)
+    return {name.strip(" *") for entry in entries for name in entry.split(",")}
+
+
+def test_every_public_parameter_is_described():
+    lacking = {}
+    for name, value in REFERENCE["public"]():
+        if inspect.isclass(value) and issubclass(value, Warning):
+            continue
+        own = REFERENCE["members"](value) if inspect.isclass(value) else {}
+        for member, item in [("", value), *own.items()]:
+            names = {name for name in inspect.signature(item).parameters if name[0] != "_"} if callable(item) else set()
+            # A result's class describes only the attributes that it adds.
+            owners = item.__mro__ if inspect.isclass(item) else [item]
+            if left := names - {"self"} - set().union(*(described(inspect.getdoc(owner)) for owner in owners)):
+                lacking[f"{name}.{member}"] = sorted(left)
+    assert lacking == {}
 
 
 def test_public_names_and_signatures():

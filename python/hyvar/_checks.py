@@ -1,8 +1,11 @@
-"""Conversion and validation of arguments, done once at the public boundary."""
+"""Checks made at the public boundary: of arguments, of memory, and of optional dependencies."""
 
+import importlib
 import math
 import numbers
+import os
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -76,3 +79,51 @@ def count_or_fraction(value: Any, name: str) -> int | float:
         if isinstance(value, numbers.Real) and 0 < float(value) <= 1:
             return float(value)
     raise ValueError(f"{name} must be a count (an int, 1 or more) or a fraction in (0, 1], not {value!r}")
+
+
+_NEGLIGIBLE = 1 << 26
+
+
+def _fields(path: str) -> dict[str, int]:
+    rows = (line.split() for line in Path(path).read_text().splitlines())
+    return {row[0].rstrip(":"): int(row[1]) for row in rows}
+
+
+def available_memory() -> float:
+    """Bytes that this process can still take, within its container's limit; infinite if unknown."""
+    try:
+        free = 1024.0 * _fields("/proc/meminfo")["MemAvailable"]
+    except (OSError, KeyError):
+        try:
+            return float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        except (AttributeError, OSError, ValueError):
+            return float("inf")
+    try:
+        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
+        return min(free, limit - _fields("/sys/fs/cgroup/memory.stat")["anon"])
+    except (OSError, KeyError, ValueError):
+        return free
+
+
+def fits(size: float) -> bool:
+    """Whether `size` more bytes can be allocated."""
+    return size < _NEGLIGIBLE or size <= available_memory()
+
+
+def require_memory(size: float, what: str, advice: str) -> None:
+    """Raise MemoryError, with the size and what to change, unless `size` bytes are available."""
+    if not fits(size):
+        free = available_memory() / 1e9
+        raise MemoryError(f"{what} needs {size / 1e9:,.1f} GB, but {free:,.1f} GB is available; {advice}")
+
+
+def require(module: str, extra: str) -> Any:
+    """Import an optional module, or say in one line how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0].removesuffix("modules")
+        raise ImportError(
+            f'this needs {package}, which is in the hyvar[{extra}] extra: run pip install ".[{extra}]" '
+            "in the hyvar folder"
+        ) from error

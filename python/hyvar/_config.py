@@ -1,6 +1,6 @@
 """A report of how this installation runs."""
 
-import platform
+from platform import python_version
 
 import numpy as np
 import scipy
@@ -20,9 +20,7 @@ def show_config() -> None:
     back end: ...
     """
     name = kernels.backend_name()
-    print(
-        f"hyvar {__version__} (Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__})"
-    )
+    print(f"hyvar {__version__} (Python {python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__})")
     print(f"back end: {'numpy' if name == 'numpy' else 'compiled'}")
     print(f"instruction set: {'none' if name == 'numpy' else name}")
     print(f"threads: {kernels.threads()}")

@@ -104,7 +104,10 @@ class Dynamics:
         result = checked(given) if at_once else np.array([checked(row) for row in given])
         np.copyto(result, 0.0, where=masked)
         if not np.isfinite(result).all():
-            raise NotFiniteError.at(where, result)
+            index = tuple(np.argwhere(~np.isfinite(result))[0])
+            what = f"{'NaN' if np.isnan(result[index]) else 'infinity'} at node {index[-1]}"
+            member = f" of member {index[0]}" if len(index) > 1 else ""
+            raise NotFiniteError(f"{where} returned {what}{member}; is the model stable at this state?")
         if vector is None:
             result[masked] = np.nan
         return result
@@ -112,11 +115,3 @@ class Dynamics:
 
 class NotFiniteError(ValueError):
     """The model blew up, which a minimiser can answer with a shorter step."""
-
-    @classmethod
-    def at(cls, where: str, result: Array) -> "NotFiniteError":
-        """Name the first value that is not finite."""
-        index = tuple(np.argwhere(~np.isfinite(result))[0])
-        kind = "NaN" if np.isnan(result[index]) else "infinity"
-        member = f" of member {index[0]}" if len(index) > 1 else ""
-        return cls(f"{where} returned {kind} at node {index[-1]}{member}; is the model stable at this state?")

@@ -141,11 +141,8 @@ class Form:
         if self.layout is None:
             return Form(False, self.masked)
         # Such a coordinate dated the one state, and would be wrong for the rest.
-        stale = [
-            name
-            for name, own in self.template.coords.items()
-            if not own.ndim and (name == dim or is_named(name, "time"))
-        ]
+        scalars = [name for name, own in self.template.coords.items() if not own.ndim]
+        stale = [name for name in scalars if name == dim or is_named(name, "time")]
         template = self.template.drop_vars(stale).expand_dims({dim: count})
         return Form(False, False, template, self.layout, dim)
 
@@ -165,12 +162,7 @@ class Form:
 
 
 def flatten(
-    value: Any,
-    name: str,
-    *,
-    layout: Layout | None = None,
-    size: int | None = None,
-    rows: Sequence[str] = ("time",),
+    value: Any, name: str, *, layout: Layout | None = None, size: int | None = None, rows: Sequence[str] = ("time",)
 ) -> tuple[Array, Form]:
     """(K, n) rows and their form.
 
@@ -180,9 +172,7 @@ def flatten(
     if not is_labelled(value):
         array = as_array(value, name)
         if array.ndim not in (1, 2):
-            raise ValueError(
-                f"{name} must have shape (n,) or (rows, n), not {array.shape}; flatten each state to one row"
-            )
+            raise ValueError(f"{name} must have shape (n,) or (rows, n), not {array.shape}; flatten each state")
         return np.atleast_2d(array), Form(array.ndim == 1, isinstance(value, np.ma.MaskedArray))
 
     variables = _variables(value)
@@ -191,9 +181,7 @@ def flatten(
     first = next(iter(variables.values()))
     if layout is not None:
         layout.check(value, name)
-        extra = [
-            dim for dim in value.sizes if dim not in layout.sizes and any(dim in v.dims for v in variables.values())
-        ]
+        extra = [d for d in value.sizes if d not in layout.sizes and any(d in v.dims for v in variables.values())]
         if len(extra) > 1:
             raise ValueError(f"{name} has dimensions {extra} besides {list(layout.sizes)}; select along all but one")
         lead = extra[0] if extra else None

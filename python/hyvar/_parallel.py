@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from hyvar._extras import require
+from hyvar._checks import require
 
 T = TypeVar("T")
 _PAIRWISE_BLOCK = 128

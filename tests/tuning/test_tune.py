@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 import hyvar as hv
+import in_memory
 import twin_series as twins
 from hyvar.tuning import build_covariance, cross_validate
 
@@ -287,3 +288,14 @@ def test_bad_input(change, message):
     arguments = {"background": TWIN.background, "observations": OBSERVED, "points": TWIN.points}
     with pytest.raises(ValueError, match=message):
         hv.tune(**arguments | change)
+
+
+def test_the_points_of_an_xarray_field_are_found():
+    field, frame = in_memory.field(), in_memory.readings()
+    table = hv.io.read_sensors(frame)
+    given = hv.Observations(table.match(field.time).values, 0.1, hv.io.sensor_operator(table.positions, field=field))
+    assert hv.tune(field, given).settings == hv.tune(field, given, hv.io.points_of(field)).settings
+    with pytest.raises(ValueError, match="no coordinates along lat, lon; add them, or pass points="):
+        hv.tune(field.drop_vars(["lat", "lon"]), given)
+    with pytest.raises(ValueError, match="pass points="):
+        hv.tune(field.values.reshape(8, -1), given)

@@ -159,3 +159,38 @@ def test_an_error_on_one_rank_ends_all_with_its_message(tmp_path):
     assert f"hyvar: error: on rank 1: {tmp_path / 'truth.npy'} holds infinite values" in child.stderr
     assert child.stderr.count("hyvar: error") == 2
     assert [path.name for path in (tmp_path / "late").iterdir()] == [".progress.jsonl"]
+
+
+ASSIMILATE = """
+import sys
+import numpy as np
+from mpi4py import MPI
+import hyvar as hv
+sys.path.insert(0, sys.argv[1])
+from in_memory import FIXED, field, readings, shuffled
+
+folder, turned = sys.argv[2], field().transpose("lon", "time", "lat")
+given = hv.Observations(field(seed=1).values[:, 2, :3], operator=[3, 17, 30])
+for number, (model, seen, options) in enumerate([
+    (turned, shuffled(readings()), {}),
+    (turned, given, FIXED),
+    (turned, field(seed=1), {"sigma": 0.1, "out": folder + "/fields"}),
+    (folder + "/model", folder + "/sensors.csv", {"sigma": 0.05, "cutoff": 1}),
+    (folder + "/model", folder + "/sensors.csv", {"sigma": 0.05, "cutoff": 1, "out": folder + "/pieces"}),
+]):
+    divided = hv.assimilate(model, seen, comm=MPI.COMM_WORLD, no_report=True, **options)
+    assert (divided is None) == (MPI.COMM_WORLD.rank > 0)
+    if divided is not None:
+        alone = hv.assimilate(model, seen, **options | {"out": None})
+        assert divided.summary["tuned_flags"] == alone.summary["tuned_flags"]
+        found, expected = divided.to_dataset(), alone.to_dataset()
+        for name in expected.variables:
+            np.testing.assert_allclose(found[name].astype(float), expected[name].astype(float), 1e-6, 1e-9)
+        print("equal", number)
+"""
+
+
+def test_assimilate_gives_the_first_rank_what_one_process_gets(tmp_path):
+    Case(tmp_path, steps=4, pieces=2)
+    done = launch(2, "-c", ASSIMILATE, str(Path(__file__).parents[1]), str(tmp_path))
+    assert (done.returncode, done.stdout.count("equal")) == (0, 5), done.stderr

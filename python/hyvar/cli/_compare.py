@@ -7,29 +7,17 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from hyvar import experiments as paper
 from hyvar._atomic import atomic, write_text
 from hyvar._config import __version__
-from hyvar.cli._arguments import add_options, typed
 from hyvar.cli._console import say
+from hyvar.cli._run import add_options, given, typed
 from hyvar.covariance import METHODS, TAPERS, InverseQuadratic
-from hyvar.experiments import (
-    Experiment,
-    Score,
-    Settings,
-    default_lengths,
-    describe,
-    explained_variance,
-    paper_rank,
-    size_sweep,
-    sweep_figure,
-    sweep_sizes,
-    table,
-    variance_figure,
-)
+from hyvar.experiments import paper_rank, sweep_sizes
 from hyvar.geometry import Points
 from hyvar.plot import save_png
 from hyvar.solvers import SOLVERS
-from hyvar.workflow import COUNT, MEMBERS, MODES, POSITIVE, RANK, SEED, between, checked_options, load_arrays
+from hyvar.workflow import COUNT, MEMBERS, MODES, POSITIVE, RANK, SEED, checked_options, load_arrays
 
 _OUTPUTS = ("comparison.json", "ensemble-size.png", "explained-variance.png")
 
@@ -41,40 +29,14 @@ def add_parser(commands: Any) -> None:
     add_options(parser, "background", "time_origin")
     add = parser.add_argument_group("methods").add_argument
     add("--members", metavar="N", type=typed(MEMBERS), help="the ensemble's size (default: 40)")
-    add(
-        "--sampling",
-        choices=METHODS,
-        default="coherent",
-        help="independent is the paper's",
-    )
+    add("--sampling", choices=METHODS, default="coherent", help="independent is the paper's")
     add("--rank", metavar="R", type=typed(RANK), help="of the SVD (default: 29%% of the steps)")
-    add(
-        "--cutoff",
-        metavar="L",
-        type=typed(POSITIVE),
-        help="of the horizontal taper (default: the domain's diagonal)",
-    )
+    add("--cutoff", metavar="L", type=typed(POSITIVE), help="of the horizontal taper (default: the domain's diagonal)")
     add("--taper", choices=list(TAPERS), default="gaspari-cohn", help="cosine is the paper's")
     add("--vertical-scale", metavar="L", type=typed(POSITIVE), help="default in 3D: a third of the height")
-    add(
-        "--modes",
-        type=typed(MODES),
-        default=(3, 3),
-        help="a count, a pair, a fraction or exact (default: 3,3)",
-    )
-    add(
-        "--sizes",
-        metavar="N",
-        type=typed(COUNT),
-        nargs="+",
-        help="the sweep's sizes (default: 10 20 ... 100)",
-    )
-    add(
-        "--solver",
-        choices=SOLVERS,
-        default="auto",
-        help="lbfgs is the paper's",
-    )
+    add("--modes", type=typed(MODES), default=(3, 3), help="a count, a pair, a fraction or exact (default: 3,3)")
+    add("--sizes", metavar="N", type=typed(COUNT), nargs="+", help="the sweep's sizes (default: 10 20 ... 100)")
+    add("--solver", choices=SOLVERS, default="auto", help="lbfgs is the paper's")
     add("--seed", metavar="N", type=typed(SEED), default=0, help="of the members, and of what is held out")
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="DIR", type=Path, help="a folder for the numbers as JSON, and the figures")
@@ -82,7 +44,7 @@ def add_parser(commands: Any) -> None:
     parser.set_defaults(handler=compare)
 
 
-def print_scores(heading: str, scores: Iterable[Score]) -> list[Score]:
+def print_scores(heading: str, scores: Iterable[paper.Score]) -> list[paper.Score]:
     """Print a table, each row as soon as it is measured."""
     say(f"{heading:<38}{'fit':>10}{'held out':>11}{'time a step':>14}")
     done = []
@@ -94,9 +56,9 @@ def print_scores(heading: str, scores: Iterable[Score]) -> list[Score]:
     return done
 
 
-def print_table(experiment: Experiment, settings: Settings) -> list[Score]:
+def print_table(experiment: paper.Experiment, settings: paper.Settings) -> list[paper.Score]:
     """Measure and print the paper's Table I."""
-    scores = print_scores("method", table(experiment, settings))
+    scores = print_scores("method", paper.table(experiment, settings))
     say("\nErrors are |Hx - y| / |y|, averaged over the steps; times include the set-up.")
     say("  fit: against the assimilated values themselves (the paper's MSE)")
     say(f"  held out: {experiment.withheld}")
@@ -126,12 +88,12 @@ def save_figure(path: Path, draw: Callable[[], Any]) -> None:
     say(f"wrote {path}")
 
 
-def _settings(args: argparse.Namespace, steps: int, points: Any) -> Settings:
+def _settings(args: argparse.Namespace, steps: int, points: Any) -> paper.Settings:
     if points is None and (args.cutoff or args.vertical_scale):
         raise ValueError("localisation needs the nodes' positions; add --points FILE")
-    cutoff, scale = default_lengths(points)
+    cutoff, scale = paper.default_lengths(points)
     cutoff, scale = args.cutoff or cutoff, args.vertical_scale or scale
-    return Settings(
+    return paper.Settings(
         members=steps if args.members == "all" else args.members or min(40, steps),
         rank=args.rank or paper_rank(steps),
         sampling=args.sampling,
@@ -149,10 +111,8 @@ def compare(args: argparse.Namespace) -> None:
         raise ValueError(f"{args.out} holds an earlier comparison; choose another --out, or add --overwrite")
     if args.out and args.out.exists() and not args.out.is_dir():
         raise ValueError(f"--out must be a folder, but {args.out} is a file")
-    given = {name: getattr(args, name) for name in between("field", "time_origin")}
-    background, values, sigma, operator, points = load_arrays(
-        checked_options(args.background, args.observations, given)
-    )
+    options = checked_options(args.background, args.observations, given(args, "field", "time_origin"))
+    background, values, sigma, operator, points = load_arrays(options)
     steps, size = background.shape
     if sigma is None:
         raise ValueError("give the observation error's standard deviation with --sigma")
@@ -162,7 +122,7 @@ def compare(args: argparse.Namespace) -> None:
     for number in (settings.members, *sizes):
         if not 2 <= number <= steps:
             raise ValueError(f"--members and --sizes must be from 2 to the background's {steps} steps, not {number}")
-    experiment = Experiment(background, values, sigma, operator, points, args.solver, args.seed)
+    experiment = paper.Experiment(background, values, sigma, operator, points, args.solver, args.seed)
     say(f"{size:,} values a step, {steps} steps, {values.shape[1]:,} observations a step\n")
     scores = print_table(experiment, settings)
     if settings.horizontal is None:
@@ -172,8 +132,8 @@ def compare(args: argparse.Namespace) -> None:
         hint = "; --vertical-scale takes the second coordinate as height" * plane
         say(f"  vertical localisation: left out on a flat domain{hint}")
     say("")
-    sweep = print_scores("members, unlocalised", size_sweep(experiment, settings, sizes))
-    curves = explained_variance(points, settings)
+    sweep = print_scores("members, unlocalised", paper.size_sweep(experiment, settings, sizes))
+    curves = paper.explained_variance(points, settings)
     if curves:
         say("\nexplained variance of the first 1, 2, ... localisation modes")
     for direction, shares in curves.items():
@@ -183,13 +143,13 @@ def compare(args: argparse.Namespace) -> None:
         for path in outputs:
             path.unlink(missing_ok=True)
         numbers = {
-            "settings": describe(settings) | {"solver": args.solver},
+            "settings": paper.describe(settings) | {"solver": args.solver},
             "held_out": experiment.withheld,
             "table": [asdict(score) for score in scores],
             "ensemble_size": [{"members": n, **asdict(score)} for n, score in zip(sizes, sweep, strict=True)],
             "explained_variance": curves,
         }
         save_numbers(outputs[0], numbers)
-        save_figure(outputs[1], lambda: sweep_figure(sizes, sweep, scores[1]))
+        save_figure(outputs[1], lambda: paper.sweep_figure(sizes, sweep, scores[1]))
         if curves:
-            save_figure(outputs[2], lambda: variance_figure(curves))
+            save_figure(outputs[2], lambda: paper.variance_figure(curves))

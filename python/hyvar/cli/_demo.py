@@ -5,7 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from hyvar._extras import require
+from hyvar._checks import require
 from hyvar.cli._compare import print_table, save_figure, save_numbers
 from hyvar.cli._console import say
 from hyvar.experiments import SIGMA, SLICE_HEIGHT, PlumeTwin, demo_figure, describe
@@ -19,13 +19,8 @@ def add_parser(commands: Any) -> None:
     """Add the command."""
     about = "simulate a pollutant among 14 buildings and compare the methods on it; needs no data"
     parser = commands.add_parser("demo", help=about, description=about.capitalize())
-    parser.add_argument(
-        "--out",
-        metavar="DIR",
-        type=Path,
-        default=Path("hyvar-demo"),
-        help="where demo.json and demo.png are written or replaced (default: hyvar-demo)",
-    )
+    where = "where demo.json and demo.png are written or replaced (default: hyvar-demo)"
+    parser.add_argument("--out", metavar="DIR", type=Path, default=Path("hyvar-demo"), help=where)
     parser.add_argument("--paper-size", action="store_true", help="100,040 nodes and 494 steps; needs 3 GB")
     parser.set_defaults(handler=demo)
 

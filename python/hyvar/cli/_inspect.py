@@ -3,10 +3,10 @@
 import argparse
 from typing import Any
 
-from hyvar.cli._arguments import add_options
 from hyvar.cli._console import say
-from hyvar.io import field_names, open_series
-from hyvar.workflow import are_sensors, between, checked_options, species_readers
+from hyvar.cli._run import add_options, given
+from hyvar.io import field_names, open_series, species_readers
+from hyvar.workflow import are_sensors, checked_options
 
 _DESCRIBED = 12
 
@@ -23,8 +23,8 @@ def add_parser(commands: Any) -> None:
 
 def _describe_table(args: argparse.Namespace) -> str:
     """What was understood of each species."""
-    options = checked_options(None, None, {name: getattr(args, name) for name in between("sites", "time_origin")})
-    held, read = species_readers(args.source, options)
+    options = checked_options(None, None, given(args, "sites", "time_origin"))
+    held, read = species_readers(args.source, vars(options) | {"columns": options.column})
     parts, errors = [], []
     for species in [options.species] if options.species else held:
         try:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from hyvar._config import __version__
-from hyvar._wording import called_by
+from hyvar._warnings import called_by
 from hyvar.cli import _compare, _demo, _inspect, _run
 from hyvar.cli._console import complain, one_line_warnings
 

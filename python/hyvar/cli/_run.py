@@ -1,12 +1,60 @@
-"""``hyvar run``: a shell over `assimilate`."""
+"""``hyvar run``: a flag for each option of `assimilate`, and a call of it."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
-from hyvar._extras import require
-from hyvar.cli._arguments import add_options
+from hyvar._checks import require
+from hyvar._warnings import flag
 from hyvar.cli._console import launched_as, saying_the_log
-from hyvar.workflow import assimilate, between
+from hyvar.workflow import FORMS, Kind, assimilate, between
+
+_REQUIRED = ("background", "observations", "out")
+_GROUPS = {
+    "background": "input (SRC is a file, a folder or a glob)",
+    "sites": "sensor tables",
+    "covariance": "covariance (lengths are in the mesh's unit, or km on a sphere)",
+    "window": "analysis",
+    "out": "output",
+}
+
+
+def typed(kind: Kind, as_text: bool = False) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            value = kind(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+        return text if as_text else value
+
+    return parse
+
+
+def add_options(parser: argparse.ArgumentParser, first: str, last: str) -> None:
+    """Add a run of the options. Values stay as text, and are None unless they are given."""
+    for name in between(first, last):
+        if name in _GROUPS:
+            group = parser.add_argument_group(_GROUPS[name])
+        form, add = FORMS[name], group.add_argument
+        if name in ("day_first", "overwrite"):
+            pair = group.add_mutually_exclusive_group()
+        if not form.word:
+            add = pair.add_argument if name in ("day_first", "overwrite", "resume") else add
+            add(flag(name), action="store_const", const=True, help=form.help)
+            if name == "day_first":
+                add(flag(name, False), action="store_const", const=False, dest=name, help="01/02/2024 is 2 January")
+            continue
+        how: dict[str, Any] = {"action": "append"} if form.repeats else {}
+        if form.word == "SRC" or name == "modes":
+            how = {"nargs": "+", "action": "store" if name == "modes" else "extend"}
+        elif form.alone is not None:
+            how = {"nargs": "?", "const": True}
+        kind = typed(form.kind, as_text=True) if form.kind else str
+        add(flag(name), metavar=form.word, type=kind, required=name in _REQUIRED, help=form.help, **how)
+
+
+def given(args: argparse.Namespace, first: str, last: str) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in between(first, last)}
 
 
 def add_parser(commands: Any) -> None:
@@ -30,6 +78,5 @@ def _communicator() -> Any:
 
 
 def _run(args: argparse.Namespace) -> None:
-    options = {name: getattr(args, name) for name in between("field", "quiet")}
     with saying_the_log():
-        assimilate(args.background, args.observations, comm=_communicator(), **options)
+        assimilate(args.background, args.observations, comm=_communicator(), **given(args, "field", "quiet"))

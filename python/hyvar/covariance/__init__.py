@@ -1,58 +1,26 @@
 """Background error covariances."""
 
-from hyvar.covariance._base import (
-    Covariance,
-    RowOperator,
-    check_layout,
-    controls_of,
-    layout_of,
-    mask_of,
-    over_window,
-    root_of,
-)
+from hyvar.covariance._base import Covariance, RowOperator, check_layout, controls_of, layout_of, mask_of, over_window
+from hyvar.covariance._base import root_of
 from hyvar.covariance._diffusion import DiffusionCovariance
 from hyvar.covariance._domain import Domain, checked_points, count_points, numbered_labels
 from hyvar.covariance._ensemble import EnsembleCovariance
-from hyvar.covariance._estimated import masked_nodes, read_states
+from hyvar.covariance._estimated import read_states
 from hyvar.covariance._hybrid import BlockCovariance, HybridCovariance
-from hyvar.covariance._localisation import Localisation, check_localisation, check_points_order
-from hyvar.covariance._neighbours import local_weights
+from hyvar.covariance._localisation import Localisation, check_localisation, local_weights
 from hyvar.covariance._observed import ObservedCovariance, check_division, gathered
 from hyvar.covariance._pairs import Pairs, Places, observed_fields
 from hyvar.covariance._recursive import RecursiveFilterCovariance
 from hyvar.covariance._roots import EPSILON, Root, batches, unit_rows, whitened
 from hyvar.covariance._sampling import METHODS, sample_ensemble
-from hyvar.covariance._static import (
-    DenseCovariance,
-    DiagonalCovariance,
-    DistanceCovariance,
-    as_covariance,
-    checked_model_error,
-    full_root,
-)
+from hyvar.covariance._static import DenseCovariance, DiagonalCovariance, DistanceCovariance, as_covariance
+from hyvar.covariance._static import checked_model_error, full_root
 from hyvar.covariance._storage import load_covariance, save_covariance
 from hyvar.covariance._svd import TruncatedSVD
 from hyvar.covariance._tapers import SOAR, TAPERS, AutoRegressive, CosineTaper, GaspariCohn, InverseQuadratic
 from hyvar.covariance._terms import TERMS, EnsembleTerm, Parameter, sum_of_terms
 
-__all__ = [
-    "SOAR",
-    "AutoRegressive",
-    "BlockCovariance",
-    "CosineTaper",
-    "Covariance",
-    "DenseCovariance",
-    "DiagonalCovariance",
-    "DiffusionCovariance",
-    "DistanceCovariance",
-    "EnsembleCovariance",
-    "GaspariCohn",
-    "HybridCovariance",
-    "InverseQuadratic",
-    "Localisation",
-    "RecursiveFilterCovariance",
-    "TruncatedSVD",
-    "load_covariance",
-    "sample_ensemble",
-    "save_covariance",
-]
+__all__ = ["BlockCovariance", "Covariance", "EnsembleCovariance", "HybridCovariance", "Localisation", "TruncatedSVD"]
+__all__ += ["DenseCovariance", "DiagonalCovariance", "DiffusionCovariance", "DistanceCovariance"]
+__all__ += ["SOAR", "AutoRegressive", "CosineTaper", "GaspariCohn", "InverseQuadratic", "RecursiveFilterCovariance"]
+__all__ += ["load_covariance", "sample_ensemble", "save_covariance"]

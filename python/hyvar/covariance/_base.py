@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from hyvar._checks import Array, Indices, Mask, as_array, whole
+from hyvar._checks import Array, Indices, Mask, as_array, require_memory, whole
 from hyvar._labelled import Layout, Order, check_order
-from hyvar._memory import require_memory
 from hyvar._stored import Stored
-from hyvar.covariance._noise import root_times
-from hyvar.covariance._roots import Root, batches, unit_rows
+from hyvar.covariance._roots import Root, batches, root_times, unit_rows
 from hyvar.observations import LinearMap, Selection
 
 

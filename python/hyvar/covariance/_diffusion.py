@@ -76,11 +76,8 @@ class DiffusionCovariance(GridCovariance, kind="diffusion"):
         ):
             mask = np.isnan(without_fill(as_array(sigma, "sigma")))
         walls = _walls(mask, grid)
-        axes = [
-            _Diffusion(~walls, axis, lengths[axis] ** 2 / (2 * order - 3), order, bool(wraps[axis]))
-            for axis in range(len(grid))
-            if grid[axis] > 1
-        ]
+        kappas = {axis: lengths[axis] ** 2 / (2 * order - 3) for axis in range(len(grid)) if grid[axis] > 1}
+        axes = [_Diffusion(~walls, axis, kappa, order, bool(wraps[axis])) for axis, kappa in kappas.items()]
         settings = {"length": lengths, "order": order, "periodic": wraps, "mask": walls}
         super().__init__(grid, sigma, axes, walls, settings)
 

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hyvar._checks import Array, Indices, as_array
+from hyvar._checks import Array, Indices, as_array, require_memory
 from hyvar._labelled import MEMBERS_OR_STEPS, Layout, flatten, is_lazy
-from hyvar._memory import require_memory
 from hyvar._parallel import SERIAL, Ranks
-from hyvar._wording import option
+from hyvar._warnings import option
 from hyvar.covariance._estimated import masked_nodes
 from hyvar.geometry import Points, as_points, coordinates, extent, upright
 
@@ -64,9 +63,8 @@ class Domain:
         self.typical = np.zeros(size)
         for number in range(self.fields):
             own = self.active & (self.field == number)
-            self.typical[own] = (
-                _mean(variance[own], ranks) if self.varies else _over_space(self.members[0, own], ranks) or 1.0
-            )
+            spread = _mean(variance[own], ranks) if self.varies else _over_space(self.members[0, own], ranks) or 1.0
+            self.typical[own] = spread
         self.variance = variance if self.varies else self.typical
 
         box = ranks.box(coordinates(self.points)[self.active])

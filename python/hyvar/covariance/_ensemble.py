@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from hyvar._checks import Array, Indices, positive
-from hyvar._memory import require_memory
+from hyvar._checks import Array, Indices, positive, require_memory
 from hyvar._parallel import Ranks
 from hyvar.covariance._base import Covariance, Facade
-from hyvar.covariance._estimated import Estimated, masked_nodes, read_states, storage_type
+from hyvar.covariance._estimated import Estimated, read_states, storage_type
 from hyvar.covariance._forms import FactorForm, KernelForm, four_rows
-from hyvar.covariance._localisation import Localisation, check_localisation, check_points_order
+from hyvar.covariance._localisation import Localisation, check_localisation
 from hyvar.geometry import order_of_points
 
 
@@ -50,23 +49,19 @@ class EnsembleCovariance(Estimated, kind="ensemble"):
     ) -> None:
         ranks = Ranks(comm)
         with ranks.together():
-            rows, form = read_states(members, "members")
+            rows, form, self._masked = read_states(members, "members", "member", ranks.many)
             self.localisation, self.inflation = localisation, positive(inflation, "inflation")
-            self._masked, self._layout = masked_nodes(rows, "members", "member", ranks.many), form.layout
-            self._storage = storage_type(dtype, rows)
+            self._layout, self._storage = form.layout, storage_type(dtype, rows)
             self._build(rows, centre=True, scale=self.inflation / math.sqrt(len(rows) - 1))
             self._order = () if localisation is None else order_of_points(localisation.points)
-            check_points_order(localisation, form.layout)
 
     def _build(self, rows: Array, **scaling: Any) -> None:
         taper, (count, nodes) = self.localisation, rows.shape
-        check_localisation(taper, nodes)
+        check_localisation(taper, nodes, self._layout)
         modes = 1 if taper is None else math.prod(map(len, taper._factors))
-        require_memory(
-            (self._storage.itemsize * (count + modes) + 8.0 * modes + 80) * nodes,
-            f"a covariance of {count} members and {modes} modes on {nodes:,} nodes",
-            "use fewer members or modes, or store them as float32",
-        )
+        size = (self._storage.itemsize * (count + modes) + 8.0 * modes + 80) * nodes
+        what = f"a covariance of {count} members and {modes} modes on {nodes:,} nodes"
+        require_memory(size, what, "use fewer members or modes, or store them as float32")
         form: Covariance
         if taper is not None and taper.modes == "exact":
             form = KernelForm(four_rows(taper.points), rows, taper._tapers, self._storage, **scaling)

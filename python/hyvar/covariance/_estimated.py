@@ -11,13 +11,13 @@ from hyvar.covariance._base import Facade
 from hyvar.observations import rows_with_nan
 
 
-def read_states(value: Any, name: str) -> tuple[Array, Form]:
-    """At least two rows of states."""
+def read_states(value: Any, name: str, row_word: str, is_share: bool = False) -> tuple[Array, Form, Mask]:
+    """At least two rows of states, their form and their masked nodes."""
     rows, form = flatten(value, name, rows=MEMBERS_OR_STEPS)
     if form.single or len(rows) < 2:
         shape = rows.shape[1:] if form.single else rows.shape
         raise ValueError(f"{name} must have shape (rows, n) with at least 2 rows, not {shape}")
-    return rows, form
+    return rows, form, masked_nodes(rows, name, row_word, is_share)
 
 
 def masked_nodes(rows: Array, name: str, row_word: str, is_share: bool = False) -> Mask:

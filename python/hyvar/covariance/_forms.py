@@ -112,12 +112,11 @@ class KernelForm(Covariance):
         order = None
         if nodes > 256 and (tapers[0]._compact or tapers[1]._compact):
             order = SpaceCurve(positions[:3].T if tapers[0]._compact else positions[3:].T).order
-        self._cloud = kernels.Cloud(
-            kernels.pack(positions, kernels.allocate(4, nodes), order=order),
-            kernels.pack(rows, kernels.allocate(len(rows), nodes, dtype), order=order, centre=centre, scale=scale),
-            nodes,
-            order,
+        features = kernels.pack(
+            rows, kernels.allocate(len(rows), nodes, dtype), order=order, centre=centre, scale=scale
         )
+        places = kernels.pack(positions, kernels.allocate(4, nodes), order=order)
+        self._cloud = kernels.Cloud(places, features, nodes, order)
 
     @cached_property
     def _place(self) -> Indices:

@@ -7,9 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from hyvar._checks import Array, Mask, positive, whole
+from hyvar._checks import Array, Mask, positive, require_memory, whole
 from hyvar._labelled import order_of
-from hyvar._memory import require_memory
 from hyvar.covariance._base import Covariance, RowOperator
 from hyvar.covariance._roots import Root
 from hyvar.covariance._static import node_sigma, unmasked_sigma
@@ -96,12 +95,7 @@ class GridCovariance(Covariance):
     """B = Σ S Sᵀ Σ on a grid. `settings` are the subclass's other arguments, for saving."""
 
     def __init__(
-        self,
-        grid: tuple[int, ...],
-        sigma: Any,
-        factors: Sequence[Factor],
-        walls: Mask | None,
-        settings: dict[str, Any],
+        self, grid: tuple[int, ...], sigma: Any, factors: Sequence[Factor], walls: Mask | None, settings: dict[str, Any]
     ) -> None:
         super().__init__(math.prod(grid))
         self._grid, self._order = grid, order_of(sigma)

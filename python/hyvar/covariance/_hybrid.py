@@ -155,13 +155,8 @@ class HybridCovariance(_Sum, kind="hybrid"):
             pairs = [(weight, part) for weight, part in terms]
         except (TypeError, ValueError):
             raise ValueError("terms must be (weight, covariance) pairs, such as [(0.7, B1), (0.3, B2)]") from None
-        self.terms = tuple(
-            (
-                0.0 if np.ndim(weight) == 0 and weight == 0 else positive(weight, "a weight that is not zero"),
-                as_covariance(part),
-            )
-            for weight, part in pairs
-        )
+        weights = [0.0 if np.ndim(w) == 0 and w == 0 else positive(w, "a weight that is not zero") for w, _ in pairs]
+        self.terms = tuple(zip(weights, (as_covariance(part) for _, part in pairs), strict=True))
         used = [_Term(weight, part, _ALL) for weight, part in self.terms if weight]
         if not used:
             raise ValueError("a hybrid covariance needs at least one term with a positive weight")
@@ -208,9 +203,7 @@ class BlockCovariance(_Sum, kind="block"):
         if not self.blocks:
             raise ValueError("a block covariance needs at least one block")
         edges = np.cumsum([0, *(block.shape[0] for block in self.blocks)]).tolist()
-        super().__init__(
-            edges[-1], [_Term(1.0, block, slice(*edges[k : k + 2])) for k, block in enumerate(self.blocks)]
-        )
+        super().__init__(edges[-1], [_Term(1.0, own, slice(*edges[k : k + 2])) for k, own in enumerate(self.blocks)])
 
     def _solve(self, rows: Array) -> Array:
         def solve(term: Any) -> Array:

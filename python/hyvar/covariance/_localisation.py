@@ -2,22 +2,23 @@
 
 import copy
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
 
 from hyvar import kernels
-from hyvar._checks import Array, count_or_fraction
+from hyvar._checks import Array, Indices, count_or_fraction, require_memory
 from hyvar._labelled import Layout, check_order
-from hyvar._memory import require_memory
 from hyvar._parallel import Ranks
 from hyvar._stored import Stored
-from hyvar._warnings import warn
-from hyvar._wording import option
+from hyvar._warnings import option, warn
 from hyvar.covariance._modes import fewer_modes, leading_modes
 from hyvar.covariance._spatial import SpaceCurve
 from hyvar.covariance._tapers import as_taper
-from hyvar.geometry import Points, as_points, order_of_points, upright
+from hyvar.geometry import Points, as_points, coordinates, order_of_points, upright
 
 
 def split_points(points: Any, horizontal: Any, vertical: Any) -> Points:
@@ -129,10 +130,7 @@ class Localisation(Stored, kind="localisation"):
         if len(pair) != 2:
             raise ValueError(f"modes must be one value or a (horizontal, vertical) pair, not {modes!r}")
         heights = None if self.points.vertical is None else self.points.vertical[:, None]
-        directions = {
-            "horizontal": (self.horizontal, self.points.horizontal),
-            "vertical": (self.vertical, heights),
-        }
+        directions = {"horizontal": (self.horizontal, self.points.horizontal), "vertical": (self.vertical, heights)}
         for (name, (given, own)), taper, wanted in zip(directions.items(), self._tapers, pair, strict=True):
             wanted = count_or_fraction(wanted, "modes")
             if given is not None and own is not None:
@@ -183,41 +181,68 @@ class Localisation(Stored, kind="localisation"):
         return f"<Localisation of {len(self)} points: {self.horizontal}, {self.vertical}, modes={self.modes!r}>"
 
     def _stored(self) -> dict[str, Any]:
-        return {
-            "points": self.points,
-            "horizontal": self.horizontal,
-            "vertical": self.vertical,
-            "factors": self._factors,
-            "cumulative_variance": self.cumulative_variance,
-            "partitioned": self._shared,
-        }
+        shown = {name: getattr(self, name) for name in ("points", "horizontal", "vertical", "cumulative_variance")}
+        return shown | {"factors": self._factors, "partitioned": self._shared}
 
     @classmethod
     def _restore(cls, values: dict[str, Any]) -> "Localisation":
         self = cls.__new__(cls)
-        self.points, self.horizontal, self.vertical = (
-            values["points"],
-            values["horizontal"],
-            values["vertical"],
-        )
+        self.points, self.horizontal, self.vertical = (values["points"], values["horizontal"], values["vertical"])
         self._factors, self._shared = values["factors"], values["partitioned"]
         self.cumulative_variance = values["cumulative_variance"]
         self._tapers = as_taper(self.horizontal, "horizontal"), as_taper(self.vertical, "vertical")
         return self
 
 
-def check_points_order(localisation: Any, layout: Layout | None) -> None:
-    """Refuse labelled members whose entries run in another order than the localisation's points."""
-    if layout is not None and isinstance(localisation, Localisation):
-        check_order(layout.order, order_of_points(localisation.points), "the members and the localisation's points")
-
-
-def check_localisation(localisation: Any, nodes: int) -> None:
-    """Refuse anything but None, or a localisation with a point for each of the members' nodes."""
-    if localisation is not None and not isinstance(localisation, Localisation):
+def check_localisation(localisation: Any, nodes: int, layout: Layout | None) -> None:
+    """Refuse anything but None, or a localisation with a point for each of the members' nodes, in their order."""
+    if localisation is None:
+        return
+    if not isinstance(localisation, Localisation):
         raise ValueError(f"localisation must be a hv.Localisation(points, ...), not {type(localisation).__name__}")
-    if localisation is not None and len(localisation) != nodes:
+    if len(localisation) != nodes:
         raise ValueError(
             f"members have {nodes} nodes, but the localisation has {len(localisation)} points; "
             "give one point for each entry of the state, repeating them for each component"
         )
+    if layout is not None:
+        check_order(layout.order, order_of_points(localisation.points), "the members and the localisation's points")
+
+
+_PAIRS = 2**20  # at a time, which keeps a block under 2**16 nodes
+
+
+def local_weights(localisation: Localisation, sites: Array) -> Iterator[tuple[slice, Indices, Indices, Array]]:
+    """For one run of nodes after another, its slice and the taper between it and `sites` as a CSR matrix's parts."""
+    nodes, split = coordinates(localisation.points), localisation.points.horizontal.shape[1]
+    given = (localisation.horizontal, localisation.vertical)
+    directions = zip(given, localisation._tapers, (slice(split), slice(split, None)), strict=True)
+    tapers = [(taper, axes) for own, taper, axes in directions if own is not None]
+    tapers.sort(key=lambda pair: not pair[0]._compact)
+    (first, axes), others = tapers[0], tapers[1:]
+    few = len(nodes) * len(sites) <= _PAIRS // 256
+    tree = cKDTree(sites[:, axes], balanced_tree=False) if first._compact and not few else None
+    crowd = len(sites)
+    if tree is not None and len(nodes) * crowd > _PAIRS:
+        probes = nodes[:: max(len(nodes) // 100, 1), axes]
+        crowd = int(tree.query_ball_point(probes, first._length, return_length=True).max())
+
+    block = max(_PAIRS // max(crowd, 32), 1)
+    for start in range(0, len(nodes), block):
+        span = slice(start, start + block)
+        own = nodes[span]
+        if tree is None:
+            distance = cdist(own[:, axes], sites[:, axes]).ravel()
+            node, site = np.divmod(np.arange(len(distance)), len(sites))
+        else:
+            near = cKDTree(own[:, axes], balanced_tree=False)
+            pairs = near.sparse_distance_matrix(tree, first._length, output_type="ndarray")
+            node, site, distance = pairs["i"], pairs["j"], pairs["v"]
+        weight = first(distance)
+        for taper, rest in others:
+            weight *= taper(np.linalg.norm(own[node, rest] - sites[site, rest], axis=1))
+        used = np.flatnonzero(weight > 0)
+        # NumPy sorts 16-bit keys in linear time.
+        used = used[np.argsort(node[used].astype(np.uint16), kind="stable")]
+        indptr = np.searchsorted(node[used], np.arange(len(own) + 1))
+        yield span, indptr.astype(np.int64), site[used].astype(np.int64), weight[used]

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hyvar import kernels
-from hyvar._checks import Array
-from hyvar._memory import require_memory
-from hyvar._wording import option
+from hyvar._checks import Array, require_memory
+from hyvar._warnings import option
 from hyvar.covariance._forms import four_rows
 from hyvar.covariance._spatial import SpaceCurve
 from hyvar.covariance._tapers import Taper, as_taper

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from hyvar._checks import Array, Indices
-from hyvar._memory import require_memory
+from hyvar._checks import Array, Indices, require_memory
 from hyvar._parallel import SERIAL, Ranks
-from hyvar._wording import option
+from hyvar._warnings import option
 from hyvar.covariance._base import Covariance
 from hyvar.covariance._roots import EPSILON, MatrixRoot, Root, batches
 from hyvar.observations import LinearMap
@@ -59,11 +58,8 @@ class ObservedCovariance:
     @cached_property
     def matrix(self) -> Array:
         """H B Hᵀ."""
-        require_memory(
-            32.0 * self.count**2,
-            f"solving for {self.count:,} observations in their own space",
-            f"use {option('solver', 'cg')}, a localisation with modes, or fewer observations",
-        )
+        advice = f"use {option('solver', 'cg')}, a localisation with modes, or fewer observations"
+        require_memory(32.0 * self.count**2, f"solving for {self.count:,} observations in their own space", advice)
         return self._piece._sandwich(self._compact)
 
     @property
@@ -184,7 +180,8 @@ def check_division(covariance: Covariance, divided: bool) -> None:
     if covariance._partitioned() is False and divided:
         raise ValueError(
             "this covariance cannot be divided among ranks; under MPI it must be an ensemble, a truncated SVD, a "
-            "distance covariance or a hybrid of those, and a Localisation with modes or a TruncatedSVD must be given comm="
+            "distance covariance or a hybrid of those, and a Localisation with modes or a TruncatedSVD "
+            "must be given comm="
         )
 
 

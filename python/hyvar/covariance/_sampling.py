@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from hyvar import kernels
-from hyvar._checks import Array, Indices, as_array, one_of, whole
+from hyvar._checks import Array, Indices, as_array, one_of, require_memory, whole
 from hyvar._labelled import Form, flatten, is_lazy
-from hyvar._memory import require_memory
 from hyvar._parallel import Ranks
 from hyvar.covariance._estimated import masked_nodes
 
@@ -15,13 +14,7 @@ METHODS = ("coherent", "independent", "mean")
 
 
 def sample_ensemble(
-    history: Any,
-    size: int = 40,
-    method: str = "coherent",
-    seed: int = 0,
-    *,
-    comm: Any = None,
-    ids: Any = None,
+    history: Any, size: int = 40, method: str = "coherent", seed: int = 0, *, comm: Any = None, ids: Any = None
 ) -> Any:
     """Draw one member from each of `size` consecutive groups of steps, split as `numpy.array_split` does.
 
@@ -62,9 +55,7 @@ def sample_ensemble(
         steps, nodes = rows.shape
         size, seed, method = whole(size, "size", 2), whole(seed, "seed", 0), one_of(method, "method", METHODS)
         if size > steps:
-            raise ValueError(
-                f"{size} members need at least as many steps, but the history has {steps}; use fewer members"
-            )
+            raise ValueError(f"{size} members need at least as many steps, but the history has {steps}; use fewer")
         ranks.same((steps, size, method, seed), "the number of steps, size, method and seed")
         require_memory(8.0 * size * nodes, f"{size} members of {nodes:,} nodes", "use fewer members")
 

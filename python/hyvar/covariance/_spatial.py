@@ -6,22 +6,11 @@ from hyvar._checks import Array, Indices
 from hyvar._parallel import SERIAL, Ranks
 
 _BITS = 20
-_SPREADS = {
-    1: [],
-    2: [
-        (16, 0x0000FFFF0000FFFF),
-        (8, 0x00FF00FF00FF00FF),
-        (4, 0x0F0F0F0F0F0F0F0F),
-        (2, 0x3333333333333333),
-        (1, 0x5555555555555555),
-    ],
-    3: [
-        (32, 0x1F00000000FFFF),
-        (16, 0x1F0000FF0000FF),
-        (8, 0x100F00F00F00F00F),
-        (4, 0x10C30C30C30C30C3),
-        (2, 0x1249249249249249),
-    ],
+# The shifts and masks that spread an integer's bits to every second or third place.
+_SHIFTS = {1: (), 2: (16, 8, 4, 2, 1), 3: (32, 16, 8, 4, 2)}
+_MASKS = {
+    2: (0x0000FFFF0000FFFF, 0x00FF00FF00FF00FF, 0x0F0F0F0F0F0F0F0F, 0x3333333333333333, 0x5555555555555555),
+    3: (0x1F00000000FFFF, 0x1F0000FF0000FF, 0x100F00F00F00F00F, 0x10C30C30C30C30C3, 0x1249249249249249),
 }
 
 
@@ -44,7 +33,7 @@ class SpaceCurve:
             codes = self._codes[start : start + 2**15]
             for position, integers in enumerate(self._integers):
                 bits = integers[start : start + 2**15].copy()
-                for shift, mask in _SPREADS[len(self._varying)]:
+                for shift, mask in zip(_SHIFTS[self.dimensions], _MASKS.get(self.dimensions, ()), strict=True):
                     bits |= bits << shift
                     bits &= mask
                 codes |= bits << position

@@ -8,9 +8,8 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from hyvar._checks import Array, as_array, finite_array, whole
+from hyvar._checks import Array, as_array, finite_array, require_memory, whole
 from hyvar._labelled import check_order, flatten, is_labelled, order_of
-from hyvar._memory import require_memory
 from hyvar.covariance._base import Covariance, Facade
 from hyvar.covariance._forms import KernelForm, four_rows
 from hyvar.covariance._localisation import split_points
@@ -33,9 +32,7 @@ def node_sigma(sigma: Any, size: int) -> Array:
     """One standard deviation for each node. Zero marks a node that is known, or masked."""
     array = unmasked_sigma(sigma)
     if np.isnan(array).any():
-        raise ValueError(
-            f"sigma has NaN at node {np.argmax(np.isnan(array))}; at masked nodes pass 0, or a numpy.ma array"
-        )
+        raise ValueError(f"sigma has NaN at node {np.argmax(np.isnan(array))}; at masked nodes pass 0, or use numpy.ma")
     array = finite_array(array, "sigma")
     if array.shape not in ((), (size,)):
         raise ValueError(f"sigma has shape {array.shape}, but it must be a number or have shape ({size},)")
@@ -208,12 +205,7 @@ class DistanceCovariance(Facade, kind="distance"):
         return None
 
     def _stored(self) -> dict[str, Any]:
-        return {
-            "points": self.points,
-            "sigma": self._sigma,
-            "correlation": self.correlation,
-            "vertical": self.vertical,
-        }
+        return {"points": self.points, "sigma": self._sigma, "correlation": self.correlation, "vertical": self.vertical}
 
 
 class _Foreign(Covariance):

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from hyvar._checks import Array, count_or_fraction
-from hyvar._memory import require_memory
+from hyvar._checks import Array, count_or_fraction, require_memory
 from hyvar._parallel import Ranks
 from hyvar.covariance._base import Facade
-from hyvar.covariance._estimated import Estimated, masked_nodes, read_states, storage_type
+from hyvar.covariance._estimated import Estimated, read_states, storage_type
 from hyvar.covariance._forms import FactorForm
 
 
@@ -54,9 +53,9 @@ class TruncatedSVD(Estimated, kind="truncated-svd"):
     ) -> None:
         ranks = Ranks(comm)
         with ranks.together():
-            rows, form = read_states(history, "history")
+            rows, form, self._masked = read_states(history, "history", "step", ranks.many)
             wanted = count_or_fraction(rank, "rank")
-            self._masked, self._layout = masked_nodes(rows, "history", "step", ranks.many), form.layout
+            self._layout = form.layout
             self._storage, self._shared = storage_type(dtype, rows), ranks.many
             ranks.same((len(rows), wanted), "the number of steps and the rank")
             Facade.__init__(self, FactorForm.build(self._vectors(rows, wanted, ranks), None, self._storage))
@@ -95,20 +94,13 @@ class TruncatedSVD(Estimated, kind="truncated-svd"):
         return self._shared
 
     def _stored(self) -> dict[str, Any]:
-        return {
-            **super()._stored(),
-            "explained_variance": self.explained_variance,
-            "partitioned": self._shared,
-        }
+        return {**super()._stored(), "explained_variance": self.explained_variance, "partitioned": self._shared}
 
     @classmethod
     def _restore(cls, values: dict[str, Any]) -> "TruncatedSVD":
         self = cls.__new__(cls)
         rows = self._recall(values)
-        self.rank, self.explained_variance, self._shared = (
-            len(rows),
-            values["explained_variance"],
-            values["partitioned"],
-        )
+        self.rank, self.explained_variance = len(rows), values["explained_variance"]
+        self._shared = values["partitioned"]
         Facade.__init__(self, FactorForm.build(rows, None, self._storage))
         return self

@@ -12,8 +12,8 @@ from hyvar._checks import Array, positive
 from hyvar._labelled import flatten
 from hyvar.covariance import Covariance, as_covariance
 from hyvar.diagnostics._findings import Diagnostics, Site, remarks
-from hyvar.innovations import SCORED_READINGS, at_sensors, leave_out_series, sparse_rows
-from hyvar.observations import Observations, operator_of, rows_of
+from hyvar.innovations import SCORED_READINGS, at_sensors, leave_out_series
+from hyvar.observations import Observations, operator_of, rows_of, sparse_rows
 
 
 def diagnose(

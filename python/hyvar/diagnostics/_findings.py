@@ -139,10 +139,7 @@ def _about_all(found: Diagnostics) -> Iterator[str]:
 
 
 def _about_sites(sites: Sequence[Site]) -> Iterator[str]:
-    table = np.array(
-        [(s.readings, s.before_mean, s.before_rms, s.after_rms, s.sigma, s.spread) for s in sites],
-        dtype=float,
-    )
+    table = np.array([(s.readings, s.before_mean, s.before_rms, s.after_rms, s.sigma, s.spread) for s in sites], float)
     count, mean, before, after, sigma, spread = table.T
     expected = np.hypot(sigma, np.nan_to_num(spread))
     # A site is singled out only against the others too: a fault common to all is the covariance's.

@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from hyvar._checks import Array, Indices, finite_array, positive, whole
-from hyvar._memory import require_memory
+from hyvar._checks import Array, Indices, finite_array, positive, require_memory, whole
 from hyvar.covariance import as_covariance, mask_of
-from hyvar.innovations import at_sensors, precision, sparse_rows
-from hyvar.observations import Observations, Selection, operator_of, rows_of
+from hyvar.innovations import at_sensors, precision
+from hyvar.observations import Observations, Selection, operator_of, rows_of, sparse_rows
 
 # Above so many nodes, both the candidates and the nodes at which variance is summed are samples.
 _NODES = 2000

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hyvar._checks import Array, Indices
-from hyvar._memory import require_memory
+from hyvar._checks import Array, Indices, require_memory
 from hyvar.covariance import GaspariCohn, InverseQuadratic
 from hyvar.experiments._comparison import Experiment, Settings, default_lengths, methods, paper_rank, relative_error
 from hyvar.methods import var3d

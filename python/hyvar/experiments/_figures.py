@@ -25,11 +25,7 @@ def demo_figure(slices: Slices, title: str) -> Any:
         ("Truth", slices.truth, field),
         ("Background", slices.background, field),
         ("Analysis", slices.analysis, field),
-        (
-            f"{len(slices.sensors)} sensors, seen from above",
-            np.where(np.isnan(slices.truth), np.nan, 0),
-            error,
-        ),
+        (f"{len(slices.sensors)} sensors, seen from above", np.where(np.isnan(slices.truth), np.nan, 0), error),
         (f"Background error: RMS {before:.1f}", errors[0], error),
         (f"Analysis error: RMS {after:.1f}", errors[1], error),
     ]

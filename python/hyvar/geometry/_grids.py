@@ -145,13 +145,9 @@ class Curvilinear(Nodes):
             for _ in range(self._NEWTON_STEPS):
                 u, v = (b - a) * (1 - t) + (d - c) * t, (c - a) * (1 - s) + (d - b) * s
                 miss = a + s * (b - a) + t * v
-                uu, uv, vv, um, vm = (
-                    (x * y).sum(axis=1, keepdims=True) for x, y in ((u, u), (u, v), (v, v), (u, miss), (v, miss))
-                )
-                s, t = (
-                    s - (vv * um - uv * vm) / (uu * vv - uv**2),
-                    t - (uu * vm - uv * um) / (uu * vv - uv**2),
-                )
+                pairs = (u, u), (u, v), (v, v), (u, miss), (v, miss)
+                uu, uv, vv, um, vm = ((x * y).sum(axis=1, keepdims=True) for x, y in pairs)
+                s, t = (s - (vv * um - uv * vm) / (uu * vv - uv**2), t - (uu * vm - uv * um) / (uu * vv - uv**2))
             inside = (np.maximum(abs(s - 0.5), abs(t - 0.5)) <= 0.5 + _ON_EDGE) & (um**2 + vm**2 <= 1e-8 * uu * vv)
         s, t = np.clip(s, 0, 1).round(12), np.clip(t, 0, 1).round(12)
         return np.hstack([(1 - s) * (1 - t), s * (1 - t), (1 - s) * t, s * t]), inside[:, 0] & facing
@@ -181,9 +177,7 @@ class Layered(Nodes):
         self.surface, self.levels, self.geographic = surface, levels, surface.geographic
         self.placed = None if surface.placed is None else np.tile(surface.placed, len(levels))
         self.shape = None if surface.shape is None else (len(levels), *surface.shape)
-        self.positions = np.column_stack(
-            [np.tile(surface.positions, (len(levels), 1)), np.repeat(levels, surface.size)]
-        )
+        self.positions = np.c_[np.tile(surface.positions, (len(levels), 1)), np.repeat(levels, surface.size)]
 
     @property
     def points(self) -> Points:

@@ -10,23 +10,13 @@ from scipy import sparse
 
 from hyvar._checks import Array, Indices, Mask, as_array, finite_array
 from hyvar._warnings import warn
+from hyvar.geometry._axes import nodes_of
 from hyvar.geometry._grids import Layered, Rectilinear
 from hyvar.geometry._mesh import Cells, Mesh
 from hyvar.geometry._nodes import Nodes, Scattered, varying_axes
-from hyvar.geometry._xarray import nodes_of
 
 # VTK's cell type, by the mesh's dimension and the cell's number of nodes.
-_CELL_TYPES = {
-    (1, 2): 3,
-    (2, 3): 5,
-    (2, 4): 9,
-    (2, 6): 22,
-    (3, 4): 10,
-    (3, 5): 14,
-    (3, 6): 13,
-    (3, 8): 12,
-    (3, 10): 24,
-}
+_CELL_TYPES = {(1, 2): 3, (2, 3): 5, (2, 4): 9, (2, 6): 22, (3, 4): 10, (3, 5): 14, (3, 6): 13, (3, 8): 12, (3, 10): 24}
 _NAMED_IN_A_WARNING = 10
 
 

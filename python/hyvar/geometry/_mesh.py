@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hyvar._checks import Array, Indices, Mask
-from hyvar._extras import require
+from hyvar._checks import Array, Indices, Mask, require
 from hyvar.geometry._nodes import Nodes, Scattered, Weights, along_axes, varying_axes, weight_matrix
 
 _SIMPLEX_CORNERS = {3: 2, 5: 3, 10: 4}  # VTK's line, triangle and tetrahedron
@@ -86,9 +85,8 @@ class Mesh(Nodes):
         support = require("vtkmodules.util.numpy_support", "io")
         cells, xyz = self.cells, self._unit(self.cells.xyz[:, self.axes_kept])
         array = model.vtkCellArray()
-        array.SetData(
-            *(support.numpy_to_vtkIdTypeArray(a.astype(np.int64), 1) for a in (cells.offsets, cells.connectivity))
-        )
+        arrays = cells.offsets, cells.connectivity
+        array.SetData(*(support.numpy_to_vtkIdTypeArray(own.astype(np.int64), 1) for own in arrays))
         # Faces are not read, so a polyhedron stands as the hull of its points.
         types = np.where(cells.types == _POLYHEDRON, _CONVEX_POINT_SET, cells.types).astype(np.uint8)
         grid = _with_points(model.vtkUnstructuredGrid(), xyz)
@@ -132,9 +130,8 @@ class Mesh(Nodes):
             if len(rows):
                 ids = cells.connectivity[cells.offsets[found[rows], None] + np.arange(corners)]
                 edges = (xyz[ids[:, 1:]] - xyz[ids[:, :1]]).transpose(0, 2, 1)
-                local = _solve(
-                    edges[:, : len(self.axes_kept)], (target[rows] - xyz[ids[:, 0]])[:, : len(self.axes_kept)]
-                )
+                width = len(self.axes_kept)
+                local = _solve(edges[:, :width], (target[rows] - xyz[ids[:, 0]])[:, :width])
                 nodes[rows, :corners] = ids
                 weights[rows, :corners] = np.column_stack([1 - local.sum(axis=1), local])
                 left[rows] = False
@@ -148,9 +145,8 @@ class Mesh(Nodes):
                 weights[row, :count] = np.linalg.pinv(basis)[:, 0]
                 continue
             shape = [0.0] * count
-            grid.GetCell(found[row]).EvaluatePosition(
-                target[row].tolist(), [0.0] * 3, reference(0), [0.0] * 3, reference(0.0), shape
-            )
+            unused = [0.0] * 3, reference(0), [0.0] * 3, reference(0.0)
+            grid.GetCell(found[row]).EvaluatePosition(target[row].tolist(), *unused, shape)
             weights[row, :count] = shape
         weights[np.abs(weights) < 1e-12] = 0
         return weight_matrix(nodes, weights, self.size)
@@ -187,14 +183,8 @@ class Mesh(Nodes):
             cutter.SetInputData(self._vtk[0])
             cutter.Update()
         cut = cutter.GetOutput()
-        nodes, offsets, number = map(
-            support.vtk_to_numpy,
-            (
-                cut.GetCells().GetConnectivityArray(),
-                cut.GetCells().GetOffsetsArray(),
-                cut.GetCellData().GetArray("number"),
-            ),
-        )
+        arrays = cut.GetCells().GetConnectivityArray(), cut.GetCells().GetOffsetsArray()
+        nodes, offsets, number = map(support.vtk_to_numpy, (*arrays, cut.GetCellData().GetArray("number")))
         corners = np.diff(offsets).max()
         full = np.diff(offsets) == corners
         return nodes[offsets[:-1][full, None] + np.arange(corners)], number[full] - 1

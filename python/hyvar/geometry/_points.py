@@ -98,11 +98,7 @@ def extent(positions: Array) -> float:
 
 
 def sphere_points(
-    latitude: ArrayLike,
-    longitude: ArrayLike,
-    vertical: ArrayLike | None = None,
-    *,
-    radius: float = EARTH_RADIUS_KM,
+    latitude: ArrayLike, longitude: ArrayLike, vertical: ArrayLike | None = None, *, radius: float = EARTH_RADIUS_KM
 ) -> Points:
     """Positions on a sphere, between which distance is the chord, in kilometres by default.
 

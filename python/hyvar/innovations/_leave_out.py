@@ -73,12 +73,8 @@ class LeaveOut:
             weights[gaps] -= (removed.transpose(0, 2, 1) @ downdate)[:, 0]
             log_determinant += 2 * np.log(np.einsum("kii->ki", root)).sum()
             residuals[gaps], variance[gaps] = self._by_site(inverse, weights[gaps], downdate)
-        return Fit(
-            np.where(self.present, residuals * scale, np.nan),
-            np.where(self.present, variance * scale**2, np.nan),
-            float(np.vdot(weights, departures)),
-            float(log_determinant),
-        )
+        residuals, variance = (np.where(self.present, own, np.nan) for own in (residuals * scale, variance * scale**2))
+        return Fit(residuals, variance, float(np.vdot(weights, departures)), float(log_determinant))
 
     def _by_site(self, inverse: Array, weights: Array, downdate: Array | None) -> tuple[Array, Array]:
         residuals, variance = np.empty_like(weights), np.empty_like(weights)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from hyvar._checks import Array, Indices, as_array
 from hyvar._labelled import Layout, flatten, is_lazy
@@ -15,7 +14,6 @@ from hyvar.geometry import Points, centres, coordinates
 from hyvar.innovations._gather import GatheredSensors
 from hyvar.innovations._sampling import SCORED_READINGS, scattered
 from hyvar.observations import (
-    LinearMap,
     MatrixMap,
     Observations,
     aligned,
@@ -24,6 +22,7 @@ from hyvar.observations import (
     linearise,
     operator_of,
     rows_of,
+    sparse_rows,
 )
 
 
@@ -68,7 +67,7 @@ class Network:
         self.present = ~np.isnan(values)
         middle = as_array(self.background[steps // 2 : steps // 2 + 1], "background")[0]
         self._nonlinear = is_nonlinear(observations.operator)
-        linear: LinearMap
+        linear: Any
         if self._nonlinear:
             linear = linearise(observations.operator, np.nan_to_num(middle), values.shape[1])
         else:
@@ -121,16 +120,6 @@ class Network:
         steps, length = self.background.shape[0], max(1, 2**21 // max(self.size, 1))
         for start in range(0, steps, length):
             yield as_array(self.background[start : min(start + length, steps)], "background")
-
-
-def sparse_rows(operator: LinearMap, wanted: Indices) -> Any:
-    """H as a CSR matrix. If only its products are known, the rows that are not wanted are left empty."""
-    if (matrix := operator.sparse()) is not None:
-        return matrix
-    count, size = operator.shape
-    known = sparse.vstack([sparse.csr_matrix((0, size)), *(sparse.csr_matrix(operator.rows(i, i + 1)) for i in wanted)])
-    spread = sparse.csr_matrix((np.ones(len(wanted)), (wanted, np.arange(len(wanted)))), (count, len(wanted)))
-    return (spread @ known).tocsr()
 
 
 def at_sensors(covariance: Covariance, operator: Any) -> Array:

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from hyvar._checks import Array, Indices, Mask, whole
+from hyvar._checks import Array, Indices, Mask, require_memory, whole
 from hyvar._labelled import Form, Layout
-from hyvar._memory import require_memory
 from hyvar.covariance import Covariance, ObservedCovariance
 from hyvar.geometry import Points, centres, coordinates
 from hyvar.innovations._background import Background
@@ -95,9 +94,7 @@ class Readings:
 def read_window(observations: Any, size: int, layout: Layout | None = None) -> dict[int, Readings]:
     """The user's ``{step: Observations}``, checked and in order."""
     if not isinstance(observations, Mapping):
-        raise ValueError(
-            f"observations must be a dict, {{step: hv.Observations(...)}}, not {type(observations).__name__}"
-        )
+        raise ValueError(f"observations must be a dict, {{step: hv.Observations}}, not {type(observations).__name__}")
     window = {}
     for step in sorted(whole(key, "each step of the observations", 0) for key in observations):
         try:

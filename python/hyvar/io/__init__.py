@@ -4,27 +4,17 @@ from hyvar.geometry import SensorOperator, points_of, sensor_operator
 from hyvar.io._formats import find_files, format_of, paths_in
 from hyvar.io._netcdf_writer import MEANING
 from hyvar.io._reader import BLOCK_BYTES, UNNAMED, Reader, Request
-from hyvar.io._sensors._cells import is_sensor_table
+from hyvar.io._sensors._cells import is_sensor_table, table_files
 from hyvar.io._sensors._log import column_option, count, some
 from hyvar.io._sensors._match import MatchedReadings, check_magnitudes
 from hyvar.io._sensors._names import species_key
-from hyvar.io._sensors._read import make_table, read_records, read_sensors
+from hyvar.io._sensors._read import read_sensors, species_readers
 from hyvar.io._sensors._table import SensorTable
-from hyvar.io._sensors._values import species_in
 from hyvar.io._series import Series, field_names, open_reader, open_series
 from hyvar.io._steps import WHOLE, Field, Portion, Step, component_names, format_time, own_quantities
 from hyvar.io._vtk import VtkReader, is_in_pieces
 from hyvar.io._writer import JOURNAL, Writer, check_folder, clear_folder, earlier_results, output_name, protect_inputs
 from hyvar.io._xarray import XarrayReader
 
-__all__ = [
-    "Field",
-    "MatchedReadings",
-    "SensorOperator",
-    "SensorTable",
-    "Series",
-    "open_series",
-    "points_of",
-    "read_sensors",
-    "sensor_operator",
-]
+__all__ = ["Field", "Series", "open_series", "points_of"]
+__all__ += ["MatchedReadings", "SensorOperator", "SensorTable", "read_sensors", "sensor_operator"]

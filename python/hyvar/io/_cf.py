@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from hyvar._checks import Array
+from hyvar._checks import Array, require
 from hyvar._conventions import RANGES, Dataset, Variable
-from hyvar._extras import require
 from hyvar.geometry import Axes, axes_of
 from hyvar.io._reader import BLOCK_BYTES, Reader, Request, choose_fields, finite
 from hyvar.io._steps import WHOLE, Portion, Step
@@ -20,7 +19,7 @@ _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 
 def _dates(dates: Any) -> Any:
     if dates.dtype.kind == "M":
-        return dates.astype("datetime64[us]")
+        return (dates + np.timedelta64(500, "ns") if dates.dtype == "M8[ns]" else dates).astype("datetime64[us]")
     if all(date.calendar in _REAL_CALENDARS and 1582 < date.year < 9999 for date in dates):
         return np.array([date.isoformat() for date in dates], "datetime64[us]")
     return np.array(list(dates), object)
@@ -45,14 +44,12 @@ def _times(dataset: Dataset, variable: Variable, time: str | None) -> Any:
         raise ValueError(f"{clock.name} has missing values; is the file still being written?")
     if clock.holds_dates:
         return _dates(values)
+    calendar = clock.text("calendar").lower() or "standard"
     try:
-        dates = require("cftime", "io").num2date(
-            values, clock.text("units"), clock.text("calendar").lower() or "standard"
-        )
+        return _dates(require("cftime", "io").num2date(values, clock.text("units"), calendar))
     except (ValueError, OverflowError):
         # Months and years have no fixed length, so they stay as numbers.
         return values
-    return _dates(dates)
 
 
 class DatasetReader(Reader):

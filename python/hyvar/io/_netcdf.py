@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from hyvar._checks import require
 from hyvar._conventions import Dataset
-from hyvar._extras import require
 from hyvar.io._cf import DatasetReader
 from hyvar.io._netcdf_writer import NetcdfWriter
 from hyvar.io._reader import Request, refuse_points

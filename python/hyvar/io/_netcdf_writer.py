@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from hyvar._atomic import atomic
-from hyvar._checks import Array
+from hyvar._checks import Array, require
 from hyvar._conventions import RANGES, Dataset, Variable
-from hyvar._extras import require
 from hyvar.io._cf import DatasetReader
 from hyvar.io._reader import BLOCK_BYTES
 from hyvar.io._steps import Step
@@ -120,12 +119,11 @@ class NetcdfWriter(Writer):
             _create(target, output_name(variable.name, quantity), like, dtype, dimensions, own)
 
     def _put(self, row: int, values: Mapping[str, Array]) -> None:
+        dimensions = self._target.dimensions
         for field, axes in zip(self._reader.fields, self._reader.axes, strict=True):
             for quantity in self._quantities:
                 variable = self._target[output_name(field.name, quantity)]
-                block = values[quantity][field.entries].reshape(
-                    [len(self._target.dimensions[d]) or -1 for d in axes.space]
-                )
+                block = values[quantity][field.entries].reshape([len(dimensions[d]) or -1 for d in axes.space])
                 block = block.transpose([axes.space.index(d) for d in variable.dimensions if d in axes.space])
                 _widen_validity(variable, block)
                 index = [row if d == axes.time else slice(None) if d in axes.space else 0 for d in variable.dimensions]

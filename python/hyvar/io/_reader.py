@@ -11,11 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from hyvar._checks import Array, Indices, Mask, whole
-from hyvar._extras import require
+from hyvar._checks import Array, Indices, Mask, require, require_memory, whole
 from hyvar._labelled import Layout
-from hyvar._memory import require_memory
-from hyvar._wording import option
+from hyvar._warnings import option
 from hyvar.geometry import Nodes, Points, Weights, as_points, interpolation
 from hyvar.io._steps import WHOLE, Field, Portion, Step, component_names
 from hyvar.io._writer import Writer, output_name
@@ -154,13 +152,13 @@ class Reader(ABC):
         """The length of the whole state, where this reader sees only a share of it."""
         return self.size
 
-    def _held(self, nodes: int) -> int:
+    def held(self, nodes: int) -> int:
         """How many of a layout's nodes are in a state."""
         return nodes
 
     def own_sizes(self, step: Step | None) -> list[int]:
         """The length of each field on a step's own nodes."""
-        nodes = [self._held(own.size) for own in step.layout] if step else []
+        nodes = [self.held(own.size) for own in step.layout] if step else []
         return [n * f.components for n, f in zip(nodes or [f.nodes for f in self.fields], self.fields, strict=True)]
 
     @property
@@ -238,14 +236,14 @@ class Reader(ABC):
         nodes = (step.layout if step is not None and step.layout else self.layout)[number]
         if nodes is None:
             raise ValueError(f"{self.name} gives no positions, so sensors cannot be placed; pass its points")
-        sizes, count = self.own_sizes(step), self._held(nodes.size)
+        sizes, count = self.own_sizes(step), self.held(nodes.size)
         start = sum(sizes[:number]) + component * count
         mask = self.mask if step is None else np.isnan(step.own)
-        matrix, reasons = self._weights(nodes, positions, mask[start : start + count])
+        matrix, reasons = self.weights(nodes, positions, mask[start : start + count])
         parts = matrix.data, matrix.indices.astype(np.int64) + start, matrix.indptr
         return sparse.csr_matrix(parts, (matrix.shape[0], sum(sizes))), reasons
 
-    def _weights(self, nodes: Nodes, positions: ArrayLike, mask: Mask) -> Weights:
+    def weights(self, nodes: Nodes, positions: ArrayLike, mask: Mask) -> Weights:
         """Interpolation from the nodes of one component."""
         return interpolation(nodes, positions, mask)
 

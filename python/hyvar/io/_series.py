@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hyvar._checks import Array, Indices, as_array
-from hyvar._wording import option
+from hyvar._warnings import option
 from hyvar.geometry import Points, SensorOperator, name_dropped
 from hyvar.io._formats import locate
 from hyvar.io._reader import Reader, Request

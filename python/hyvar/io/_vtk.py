@@ -127,9 +127,7 @@ class VtkReader(Reader):
             # The same mesh can be stored in other bytes.
             if key not in self._reference_keys and not self.adaptive:
                 cells, rows = _real_mesh(self._open(index))
-                self.adaptive = (
-                    any((*rows, *self._rows)) or len(rows) != len(self._rows) or not cells.same_as(self._cells)
-                )
+                self.adaptive = any(rows + self._rows) or len(rows) != len(self._rows) or not cells.same_as(self._cells)
                 self._reference_keys |= set() if self.adaptive else {key}
         xyz = self._cells.xyz
         #: What these pieces say of the whole: each step's time, the corners of their box, and whether they change.

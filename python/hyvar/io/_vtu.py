@@ -20,8 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hyvar._atomic import atomic
-from hyvar._checks import Indices
-from hyvar._extras import require
+from hyvar._checks import Indices, require
 from hyvar.geometry import Cells
 
 Element = ElementTree.Element

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from hyvar._checks import Array, Indices
+from hyvar._checks import Array, Indices, require
 from hyvar._conventions import Dataset
-from hyvar._extras import require
 from hyvar._labelled import Layout, flatten
 from hyvar.geometry import Axes, Nodes
 from hyvar.io._cf import DatasetReader
@@ -91,12 +90,9 @@ class XarrayReader(DatasetReader):
 
 def _storable(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """What NetCDF cannot hold as an attribute becomes text."""
-    numeric = {
-        key
-        for key, value in attributes.items()
-        if np.asarray(value, object).ndim < 2 and np.asarray(value).dtype.kind in "fiu"
-    }
-    return {key: value if key in numeric else str(value) for key, value in attributes.items()}
+    flat = {key: value for key, value in attributes.items() if np.asarray(value, object).ndim < 2}
+    numeric = {key for key, value in flat.items() if np.asarray(value).dtype.kind in "fiu"}
+    return {key: value if key in numeric else str(value) for key, value in attributes.items() if str(value)}
 
 
 class _XarrayWriter(NetcdfWriter):
@@ -116,6 +112,4 @@ class _XarrayWriter(NetcdfWriter):
             for dim in set(array.dims) - {*self._target.dimensions, self._member}:
                 self._target.createDimension(dim, array.sizes[dim])
             listed = " ".join(name for name in array.coords if name not in array.dims)
-            self._define(
-                variable._replace(attrs=_storable(variable.attrs) | ({"coordinates": listed} if listed else {}))
-            )
+            self._define(variable._replace(attrs=_storable({**variable.attrs, "coordinates": listed})))

@@ -1,68 +1,8 @@
 """The only place that picks compiled or NumPy code. Private to the library."""
 
 from hyvar.kernels._backend import AVAILABLE, backend_name, use_backend
-from hyvar.kernels._calls import (
-    Cloud,
-    Factors,
-    allocate,
-    contract,
-    correlate,
-    expand,
-    gather,
-    gram,
-    letkf,
-    misfit,
-    normals,
-    pack,
-    recursive_filter,
-    row_sums,
-    sample,
-)
-from hyvar.kernels._numpy import (
-    AUTO_REGRESSIVE,
-    COSINE,
-    GASPARI_COHN,
-    INVERSE_QUADRATIC,
-    ONE,
-    TaperSpec,
-    huber_loss,
-    split_mix,
-    taper,
-    unpack,
-)
+from hyvar.kernels._calls import Cloud, Factors, allocate, contract, correlate, expand, gather, gram, letkf, misfit
+from hyvar.kernels._calls import normals, pack, recursive_filter, row_sums, sample
+from hyvar.kernels._numpy import AUTO_REGRESSIVE, COSINE, GASPARI_COHN, INVERSE_QUADRATIC, ONE, TaperSpec
+from hyvar.kernels._numpy import huber_loss, split_mix, taper, unpack
 from hyvar.kernels._threads import blas_for, serial_blas, set_threads, threads
-
-__all__ = [
-    "AUTO_REGRESSIVE",
-    "AVAILABLE",
-    "COSINE",
-    "GASPARI_COHN",
-    "INVERSE_QUADRATIC",
-    "ONE",
-    "Cloud",
-    "Factors",
-    "TaperSpec",
-    "allocate",
-    "backend_name",
-    "blas_for",
-    "contract",
-    "correlate",
-    "expand",
-    "gather",
-    "gram",
-    "huber_loss",
-    "letkf",
-    "misfit",
-    "normals",
-    "pack",
-    "recursive_filter",
-    "row_sums",
-    "sample",
-    "serial_blas",
-    "set_threads",
-    "split_mix",
-    "taper",
-    "threads",
-    "unpack",
-    "use_backend",
-]

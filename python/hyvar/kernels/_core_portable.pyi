@@ -69,13 +69,5 @@ def sample(
 ) -> None: ...
 def recursive_filter(x: _A, coefficients: _A, reverse: bool, threads: int, /) -> None: ...
 def letkf(
-    anomalies: _A,
-    observed: _A,
-    innovation: _A,
-    indptr: _A,
-    indices: _A,
-    weights: _A,
-    result: _A,
-    threads: int,
-    /,
+    anomalies: _A, observed: _A, innovation: _A, indptr: _A, indices: _A, weights: _A, result: _A, threads: int, /
 ) -> None: ...

@@ -190,13 +190,7 @@ def normals(key: int, ids: Indices, result: Array, threads: int) -> None:
 
 
 def sample(
-    history: Array,
-    bounds: Indices,
-    weights: Array,
-    keys: Keys | None,
-    ids: Indices | None,
-    result: Array,
-    threads: int,
+    history: Array, bounds: Indices, weights: Array, keys: Keys | None, ids: Indices | None, result: Array, threads: int
 ) -> None:
     for j, member in enumerate(result):
         group = slice(bounds[j], bounds[j + 1])

@@ -11,21 +11,6 @@ from hyvar.methods._result import Analysis
 from hyvar.methods._var3d import blue, var3d
 from hyvar.methods._var4d import var4d
 
-__all__ = [
-    "Analyser",
-    "Analysis",
-    "CostFunction",
-    "CycledAnalysis",
-    "EnsembleAnalysis",
-    "LogTransform",
-    "WindowAnalysis",
-    "blue",
-    "cycle",
-    "enkf",
-    "envar4d",
-    "fgat",
-    "kalman_filter",
-    "letkf",
-    "var3d",
-    "var4d",
-]
+__all__ = ["blue", "cycle", "enkf", "envar4d", "fgat", "kalman_filter", "letkf", "var3d", "var4d"]
+__all__ += ["Analyser", "CostFunction", "LogTransform"]
+__all__ += ["Analysis", "CycledAnalysis", "EnsembleAnalysis", "WindowAnalysis"]

@@ -79,9 +79,8 @@ class Analyser:
                 error_covariance = checked_error_covariance(error_covariance, linear.shape[0])
                 self._sigma = np.sqrt(error_covariance.diagonal())
             options = SolverOptions(alpha, solver, tolerance, max_iterations, huber)
-            self._setup = Setup(
-                covariance, linear, error_covariance, options, bounds, transform, background_check, replicated, ranks
-            )
+            handling = bounds, transform, background_check
+            self._setup = Setup(covariance, linear, error_covariance, options, *handling, replicated, ranks)
 
     def reset(self) -> None:
         """Forget the warm start and the factorisations, so that the next call is like the first."""

@@ -82,9 +82,8 @@ class CostFunction:
         else:
             self._root = self._observed.root
         self.size = self._root.size
-        self._whiten = (
-            None if given.error_covariance is None else whitening(given.error_covariance, self._precision > 0)
-        )
+        errors = given.error_covariance
+        self._whiten = None if errors is None else whitening(errors, self._precision > 0)
 
     def _checked(self, control: Any) -> Array:
         control = as_array(control, "control")
@@ -107,9 +106,8 @@ class CostFunction:
             state = self._background.rows[0] + seen
             seen = evaluate(self._nonlinear, state, len(self._values))
         residual = np.where(self._precision > 0, seen - self._innovation, 0)
-        value, slope = kernels.huber_loss(
-            self._precision * residual if self._whiten is None else self._whiten @ residual, self._huber
-        )
+        whitened = self._precision * residual if self._whiten is None else self._whiten @ residual
+        value, slope = kernels.huber_loss(whitened, self._huber)
         pull = (self._precision * slope if self._whiten is None else slope @ self._whiten)[None]
         if self._nonlinear is not None:
             pull = linearise(self._nonlinear, state, len(self._values)).transpose(pull)

@@ -7,18 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from hyvar._checks import one_of, positive, whole
+from hyvar._checks import one_of, positive, require_memory, whole
 from hyvar._dynamics import Dynamics
 from hyvar._labelled import MEMBERS_OR_STEPS, Form, flatten
-from hyvar._memory import require_memory
 from hyvar.covariance import (
-    DenseCovariance,
     Localisation,
     as_covariance,
-    check_points_order,
+    check_localisation,
     checked_model_error,
     layout_of,
-    masked_nodes,
     read_states,
 )
 from hyvar.innovations import read_background, read_state, read_window
@@ -32,9 +29,7 @@ from hyvar.methods._var3d import blue, var3d
 from hyvar.methods._var4d import var4d
 from hyvar.observations import Observations
 
-_METHODS: dict[str, Callable[..., Analysis]] = {
-    method.__name__: method for method in (var3d, blue, fgat, var4d, envar4d, enkf, letkf)
-}
+_METHODS: dict[str, Any] = {method.__name__: method for method in (var3d, blue, fgat, var4d, envar4d, enkf, letkf)}
 _ONE_STEP = ("var3d", "blue", "enkf")
 _WINDOWED = ("fgat", "var4d", "envar4d")
 
@@ -140,10 +135,10 @@ def cycle(
         prior = read_state(background, static)
         estimate, form = State(prior.rows[0], static, analyse), prior.form
     else:
-        masked_nodes(read_states(rows, "members")[0], "members", "member")
+        read_states(rows, "members", "member")
         if static is not None:
             read_background(background, static)
-        check_points_order(localisation, form.layout)
+        check_localisation(localisation, rows.shape[1], form.layout)
         if name == "letkf" and (static is not None or options.keys() - {"sites", "background_check", "bounds"}):
             raise ValueError(
                 "the LETKF takes covariance=None and no options but sites, background_check and bounds; "
@@ -153,17 +148,9 @@ def cycle(
             raise ValueError("a dynamic ensemble takes no transform; let the model step the transformed field")
         if hybrid_weight != 0 and positive(hybrid_weight, "hybrid_weight") > 1:
             raise ValueError(f"hybrid_weight must be between 0 and 1, not {hybrid_weight}")
-        estimate = Ensemble(
-            rows,
-            static,
-            name if name in ("enkf", "letkf") else analyse,
-            weight=hybrid_weight,
-            localisation=localisation,
-            inflation=positive(inflation, "inflation"),
-            model_error=errors,
-            rng=np.random.default_rng(seed),
-            options=options,
-        )
+        how, rng = name if name in ("enkf", "letkf") else analyse, np.random.default_rng(seed)
+        inflation = positive(inflation, "inflation")
+        estimate = Ensemble(rows, static, how, hybrid_weight, localisation, inflation, errors, rng, options)
     return _run(estimate, observations, model, form, steps, window, sliding)
 
 
@@ -279,6 +266,6 @@ def _run(
         rejected=rejected or None,
         clipped=np.array([report.clipped for report in reports], dtype=np.int64),
         ensemble=form.restore(estimate.members) if isinstance(estimate, Ensemble) else None,
-        covariance=DenseCovariance(root.T @ root) if isinstance(estimate, Gaussian) and root is not None else None,
+        covariance=as_covariance(root.T @ root) if isinstance(estimate, Gaussian) and root is not None else None,
         _uncertainty=None if root is None else Uncertainty(Spread(variance, root), state, series),
     )

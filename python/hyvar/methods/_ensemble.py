@@ -15,9 +15,7 @@ from hyvar.covariance import (
     as_covariance,
     check_layout,
     check_localisation,
-    check_points_order,
     local_weights,
-    masked_nodes,
     read_states,
 )
 from hyvar.innovations import Readings
@@ -91,16 +89,8 @@ def enkf(
     result = var3d(rows, perturbed, covariance, **options)
     analysed = inflate(as_array(result.state, "the analysis"), inflation)
     clipped = clip_members(analysed, bounds)
-    return _result(
-        rows,
-        analysed,
-        form,
-        solver=result.solver,
-        converged=result.converged,
-        iterations=int(result.iterations.sum()),
-        rejected=readings.rejected,
-        clipped=clipped,
-    )
+    status = {"solver": result.solver, "converged": result.converged, "iterations": int(result.iterations.sum())}
+    return _result(rows, analysed, form, rejected=readings.rejected, clipped=clipped, **status)
 
 
 def letkf(
@@ -147,7 +137,7 @@ def letkf(
     (1.0, True)
     """
     rows, form, readings = _read(members, observations)
-    check_points_order(localisation, form.layout)
+    check_localisation(localisation, rows.shape[1], form.layout)
     if background_check is not None:
         readings = readings.screened(rows.mean(axis=0), EnsembleCovariance(rows, localisation), background_check)
     analysed = inflate(ensemble_transform(rows, [(readings, rows)], localisation, sites), inflation)
@@ -164,7 +154,6 @@ def ensemble_transform(
 
         P = ((N - 1) I + Yᵀ Y)⁻¹,  w = P Yᵀ d,  W = ((N - 1) P)^½.
     """
-    check_localisation(localisation, members.shape[1])
 
     # 1. X, Y and d.
     whitened = [readings.whitened(readings.departures(rows)) for readings, rows in seen]
@@ -207,8 +196,7 @@ def inflate(members: Array, inflation: float) -> Array:
 
 
 def _read(members: Any, observations: Observations) -> tuple[Array, Form, Readings]:
-    rows, form = read_states(members, "members")
-    masked_nodes(rows, "members", "member")
+    rows, form, _ = read_states(members, "members", "member")
     return rows, form, Readings(observations, rows.shape[1], form.layout)
 
 

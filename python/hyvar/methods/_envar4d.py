@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from hyvar._checks import Array, as_array, positive
+from hyvar._checks import Array, as_array, positive, require_memory
 from hyvar._dynamics import Dynamics
 from hyvar._labelled import dimension_of, flatten, is_labelled
-from hyvar._memory import require_memory
 from hyvar._parallel import Ranks
 from hyvar.covariance import (
     Covariance,
-    DenseCovariance,
     EnsembleCovariance,
     as_covariance,
     check_division,
@@ -31,11 +29,7 @@ _MOST_COLUMNS = 1000
 
 
 def fgat(
-    background: Any,
-    observations: Mapping[int, Observations],
-    covariance: Any,
-    model: Any = None,
-    **options: Any,
+    background: Any, observations: Mapping[int, Observations], covariance: Any, model: Any = None, **options: Any
 ) -> WindowAnalysis:
     """3D-Var with the first guess at the appropriate time.
 
@@ -202,9 +196,8 @@ def _root_as_ensemble(covariance: Covariance, movable: bool) -> EnsembleCovarian
     size = covariance.shape[0]
     columns = controls_of(covariance) or size
     if not movable or min(columns, size) > _MOST_COLUMNS:
-        raise ValueError(
-            "envar4d needs an hv.EnsembleCovariance, alone or in a hybrid; for a static covariance use fgat or var4d"
-        )
+        advice = "for a static covariance use fgat or var4d"
+        raise ValueError(f"envar4d needs an hv.EnsembleCovariance, alone or in a hybrid; {advice}")
     check_division(covariance, False)
-    root = full_root(covariance if columns <= size else DenseCovariance(covariance @ np.eye(size)))
+    root = full_root(covariance if columns <= size else as_covariance(covariance @ np.eye(size)))
     return EnsembleCovariance(root.expand(np.sqrt(root.size) * scipy.linalg.helmert(root.size + 1).T))

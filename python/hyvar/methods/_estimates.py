@@ -1,13 +1,13 @@
 """What a cycled run carries from step to step: a state, a state with its covariance, or an ensemble."""
 
 import math
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from hyvar._checks import Array, as_array
+from hyvar._checks import Array, as_array, require_memory
 from hyvar._dynamics import Dynamics
-from hyvar._memory import require_memory
 from hyvar.covariance import Covariance, EnsembleCovariance, HybridCovariance, Localisation, full_root
 from hyvar.innovations import Readings
 from hyvar.methods._ensemble import enkf, ensemble_transform, inflate
@@ -94,26 +94,22 @@ class Gaussian(State):
         return result
 
 
+@dataclass
 class Ensemble(State):
     """Members, analysed by a filter alone, or by the LETKF and then centred on a variational analysis."""
 
-    def __init__(
-        self,
-        members: Array,
-        static: Covariance | None,
-        method: Any,
-        *,
-        weight: float,
-        localisation: Localisation | None,
-        inflation: float,
-        model_error: Covariance | None,
-        rng: np.random.Generator,
-        options: dict[str, Any],
-    ) -> None:
-        super().__init__(members.mean(axis=0), static, method)
-        self.members = members
-        self._weight, self._localisation, self._inflation = weight, localisation, inflation
-        self._model_error, self._rng, self._options = model_error, rng, options
+    members: Array
+    _covariance: Covariance | None
+    _method: Any
+    _weight: float
+    _localisation: Localisation | None
+    _inflation: float
+    _model_error: Covariance | None
+    _rng: np.random.Generator
+    _options: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        super().__init__(self.members.mean(axis=0), self._covariance, self._method)
 
     def root(self) -> Array:
         return (self.members - self.mean) / math.sqrt(len(self.members) - 1)
@@ -144,9 +140,7 @@ class Ensemble(State):
             clipped = clip_members(members, self._options.get("bounds"))
             self._set(members)
             self.ahead = [later.mean(axis=0) for later in dynamics.run(members, max(window))][1:]
-            rejected = {
-                step: own.rejected for step, (own, _) in zip(window, seen, strict=True) if own.rejected is not None
-            }
+            rejected = {k: own.rejected for k, (own, _) in zip(window, seen, strict=True) if own.rejected is not None}
             return Analysis(None, None, math.nan, True, 0, "letkf", rejected or None, clipped)
         result = self._variational(window, self._hybrid(), dynamics)
         self._set(members, self.mean)

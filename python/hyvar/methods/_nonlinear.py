@@ -51,17 +51,14 @@ def nonlinear_analysis(
             departures = y - evaluate(operator, state, len(y))[None]
             rejected[k] = gross_errors(observed, departures, sigma[k], errors, settings.alpha, background_check)[0]
         y = np.where(rejected[k], np.nan, y)
-        outcomes.append(
-            gauss_newton(state, y, sigma[k].copy(), operator, covariance, settings, error_covariance=errors)
-        )
+        outcomes += [gauss_newton(state, y, sigma[k].copy(), operator, covariance, settings, error_covariance=errors)]
 
     increment = np.array([outcome.increment for outcome in outcomes])
     state = background.rows + increment
     background.mask(increment)
     clipped = clip(state, increment, bounds)
-    costs, iterations, converged = map(
-        np.array, zip(*((one.costs[-1], sum(one.iterations), one.converged) for one in outcomes), strict=True)
-    )
+    status = ((one.costs[-1], sum(one.iterations), one.converged) for one in outcomes)
+    costs, iterations, converged = map(np.array, zip(*status, strict=True))
     return of_each_step(
         form,
         Solution(increment, costs, iterations, converged, solver=outcomes[0].solver),

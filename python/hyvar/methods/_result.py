@@ -5,9 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hyvar._checks import Array, Indices, Mask, whole
+from hyvar._checks import Array, Indices, Mask, require_memory, whole
 from hyvar._labelled import Form
-from hyvar._memory import require_memory
 from hyvar._warnings import ConvergenceWarning, warn
 from hyvar.solvers import Solution
 
@@ -112,9 +111,7 @@ class Analysis:
 
     def _known(self) -> Uncertainty:
         if self._uncertainty is None:
-            raise ValueError(
-                "a cycled run of one state does not carry its uncertainty; cycle members, or use kalman_filter"
-            )
+            raise ValueError("a cycled run of one state does not carry its uncertainty; use members or kalman_filter")
         return self._uncertainty
 
     @property

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hyvar._checks import Array, positive
-from hyvar._memory import require_memory
+from hyvar._checks import Array, positive, require_memory
 from hyvar._parallel import Ranks
 from hyvar.covariance import Covariance
 from hyvar.innovations import Background, share_sensors
@@ -67,9 +66,7 @@ class Setup:
         if type(out) is not np.ndarray and not isinstance(out, np.memmap):
             raise ValueError(f"out must be a NumPy array, not {type(out).__name__}")
         if out.shape != shape or out.dtype != np.float64 or not out.flags.carray:
-            raise ValueError(
-                f"out must be a writeable, C-ordered float64 array of shape {shape}, not {out.dtype} {out.shape}"
-            )
+            raise ValueError(f"out must be writeable, C-ordered float64 of shape {shape}, not {out.dtype} {out.shape}")
         if np.may_share_memory(out, rows) and out.ctypes.data != rows.ctypes.data:
             raise ValueError("out overlaps the background; it may be the background itself, or apart from it")
         return np.asarray(out).reshape(rows.shape)

@@ -1,6 +1,6 @@
 """A window's analysis as one 3D-Var on a longer state, which holds the nodes at several steps."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -28,9 +28,7 @@ class Stack:
         self._prior, self._window, self._dynamics = prior, window, dynamics
         self._size, self.steps = prior.rows.shape[1], max(window) if dynamics else len(prior.rows) - 1
         if max(window) > self.steps:
-            raise ValueError(
-                f"there are observations at step {max(window)}, but the background ends at step {self.steps}"
-            )
+            raise ValueError(f"there are observations at step {max(window)}, but the background ends at {self.steps}")
         everything = np.arange(self._size)
         self._kept = dict.fromkeys([0, *window] if dynamics else range(self.steps + 1), everything)
         self._maps: dict[int, LinearMap | None] = {step: own.linear for step, own in window.items()}
@@ -41,7 +39,7 @@ class Stack:
         self.nodes: Indices = np.concatenate(list(self._kept.values()))
         ends = np.cumsum([len(nodes) for nodes in self._kept.values()])
         self._slots = {
-            step: slice(end - len(nodes), end) for (step, nodes), end in zip(self._kept.items(), ends, strict=True)
+            k: slice(end - len(nodes), end) for (k, nodes), end in zip(self._kept.items(), ends, strict=True)
         }
 
     def collect(self, run: Iterable[Array]) -> Array:
@@ -66,13 +64,9 @@ class Stack:
         replicated = {own.given.replicated for own in self._window.values()}
         if len(replicated) > 1:
             raise ValueError("the observations must be replicated at every step, or at none")
-        observations = Observations(
-            joined.values,
-            joined.sigma if joined.error_covariance is None else None,
-            self._operator(joined.edges, len(joined.values)),
-            error_covariance=joined.error_covariance,
-            replicated=replicated.pop(),
-        )
+        H, R = self._operator(joined.edges, len(joined.values)), joined.error_covariance
+        sigma = joined.sigma if R is None else None
+        observations = Observations(joined.values, sigma, H, error_covariance=R, replicated=replicated.pop())
         result = var3d(np.ma.masked_array(long, np.isnan(long)), observations, covariance, bounds=bounds, **options)
 
         state, increment = (as_array(part, "the analysis")[None] for part in (result.state, result.increment))
@@ -119,26 +113,16 @@ class _SlotOperator:
         self._parts, self._edges, self._shape = parts, edges, shape
 
     def __call__(self, x: Array) -> Array:
-        functions: list[tuple[slice, Callable[[Array], Array]]] = [
-            (slot, own.predict if linear is None else linear.apply) for slot, linear, own in self._parts
-        ]
-        return np.hstack([function(x[None, slot]) for slot, function in functions])[0]
+        parts = ((linear.apply if linear else own.predict)(x[None, slot]) for slot, linear, own in self._parts)
+        return np.hstack(list(parts))[0]
 
     def linearise(self, x: Array) -> RowOperator:
         maps = [(slot, linear or own.jacobian(x[slot])) for slot, linear, own in self._parts]
-        linear = _SlotMaps(maps, self._edges, self._shape[1])
-        return RowOperator(self._shape, linear.forward, linear.backward)
 
+        def backward(rows: Array) -> Array:
+            result = np.zeros((len(rows), self._shape[1]))
+            for (slot, own), part in zip(maps, np.hsplit(rows, self._edges), strict=True):
+                result[:, slot] = own.transpose(part)
+            return result
 
-class _SlotMaps:
-    def __init__(self, maps: list[tuple[slice, LinearMap]], edges: Indices, size: int) -> None:
-        self._maps, self._edges, self._size = maps, edges, size
-
-    def forward(self, rows: Array) -> Array:
-        return np.hstack([own.apply(rows[:, slot]) for slot, own in self._maps])
-
-    def backward(self, rows: Array) -> Array:
-        result = np.zeros((len(rows), self._size))
-        for (slot, own), part in zip(self._maps, np.hsplit(rows, self._edges), strict=True):
-            result[:, slot] = own.transpose(part)
-        return result
+        return RowOperator(self._shape, lambda rows: np.hstack([own.apply(rows[:, at]) for at, own in maps]), backward)

@@ -82,10 +82,8 @@ def var3d(
             if transform is not None or ranks.many:
                 raise ValueError("a nonlinear operator cannot be combined with transform= or comm=")
             return nonlinear_analysis(prior, given, covariance, options, bounds, background_check)
-        operator, errors = operator_of(given, covariance.shape[0]), given.error_covariance
-        setup = Setup(
-            covariance, operator, errors, options, bounds, transform, background_check, given.replicated, ranks
-        )
+        H, R = operator_of(given, covariance.shape[0]), given.error_covariance
+        setup = Setup(covariance, H, R, options, bounds, transform, background_check, given.replicated, ranks)
         return analyse_3d(setup, prior, rows_of(given), given.sigma, len(prior.rows))
 
 

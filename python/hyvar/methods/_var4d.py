@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hyvar._checks import positive, whole
+from hyvar._checks import positive, require_memory, whole
 from hyvar._dynamics import Dynamics
-from hyvar._memory import require_memory
 from hyvar._warnings import ConvergenceWarning, warn
 from hyvar.covariance import BlockCovariance, ObservedCovariance, as_covariance, checked_model_error
 from hyvar.innovations import gross_errors, join, read_state, read_window

@@ -65,9 +65,8 @@ class Lorenz96:
         """The step's Jacobian at `x` times `dx`."""
         start = result = as_states(dx, self.size)
         slope = np.zeros(self.size)
-        for (left, gap), advance, weight in zip(
-            self._stages(as_states(x, self.size))[1], _ADVANCE, _WEIGHT, strict=True
-        ):
+        stages = self._stages(as_states(x, self.size))[1]
+        for (left, gap), advance, weight in zip(stages, _ADVANCE, _WEIGHT, strict=True):
             stage = start + advance * self.dt * slope
             d_left, d_gap = self._factors(stage)
             slope = d_gap * left + gap * d_left - stage

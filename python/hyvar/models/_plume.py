@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from hyvar._checks import Array, Mask, finite_array, whole
-from hyvar._memory import require_memory
+from hyvar._checks import Array, Mask, finite_array, require_memory, whole
 from hyvar.models import _city
 from hyvar.models._states import as_states
 from hyvar.models._wind import Signal, Wind

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hyvar._checks import Array, as_array, whole
+from hyvar._checks import Array, as_array, require_memory, whole
 from hyvar._dynamics import Dynamics
-from hyvar._memory import require_memory
 from hyvar.covariance import as_covariance, checked_model_error
 from hyvar.innovations import Readings
 from hyvar.observations import Observations, as_map, checked_operator, is_nonlinear

@@ -9,8 +9,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from hyvar import kernels
-from hyvar._checks import Array, Mask, as_array, finite_array
-from hyvar._memory import require_memory
+from hyvar._checks import Array, Mask, as_array, finite_array, require_memory
 
 # Beyond these, 1 / sigma² leaves too little of float64's range for the rest of the problem.
 _LIMITS = (1e-120, 1e120)
@@ -60,9 +59,8 @@ def symmetric_matrix(value: Any, name: str) -> Array:
         rows, columns = slice(first, first + tile), slice(second, second + tile)
         upper, lower = matrix[rows, columns], matrix[columns, rows].T
         if not np.array_equal(upper, lower):
-            if np.any(
-                np.abs(upper - lower) > 1e-6 * np.outer(spread[rows], spread[columns]) + 1e-14 * spread.max() ** 2
-            ):
+            rounding = 1e-6 * np.outer(spread[rows], spread[columns]) + 1e-14 * spread.max() ** 2
+            if np.any(np.abs(upper - lower) > rounding):
                 raise ValueError(f"{name} is not symmetric")
             upper[:] = lower[:] = (upper + lower) / 2
     return matrix
@@ -90,8 +88,7 @@ def whitening(covariance: Array, present: Mask) -> Array:
         try:
             lower = scipy.linalg.cholesky(covariance[np.ix_(present, present)], lower=True)
         except np.linalg.LinAlgError:
-            raise ValueError(
-                "error_covariance is not positive definite; add each instrument's own variance to its diagonal"
-            ) from None
+            advice = "add each instrument's own variance to its diagonal"
+            raise ValueError(f"error_covariance is not positive definite; {advice}") from None
         result[:, present] = scipy.linalg.solve_triangular(lower, np.eye(len(lower)), lower=True)
     return result

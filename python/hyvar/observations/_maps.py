@@ -174,9 +174,8 @@ class OperatorMap(LinearMap):
         y = image + np.abs(image) * np.random.default_rng(1).uniform(0, 0.5, image.shape)
         left, right = np.vdot(image, y), np.vdot(x, self.transpose(y))
         if abs(left - right) > 1e-4 * abs(left):
-            raise ValueError(
-                f"the observation operator's adjoint is wrong: <Hx, y> is {left:.6g}, but <x, Hᵀy> is {right:.6g}"
-            )
+            products = f"<Hx, y> is {left:.6g}, but <x, Hᵀy> is {right:.6g}"
+            raise ValueError(f"the observation operator's adjoint is wrong: {products}")
 
 
 class _Chain(LinearMap):
@@ -189,3 +188,15 @@ class _Chain(LinearMap):
 
     def transpose(self, rows: Array) -> Array:
         return self._inner.transpose(self._outer.transpose(rows))
+
+
+def sparse_rows(operator: LinearMap, wanted: Indices) -> Any:
+    """H as a CSR matrix. If only its products are known, the rows that are not wanted are left empty."""
+    if (matrix := operator.sparse()) is not None:
+        return matrix
+    count, size = operator.shape
+    known = scipy.sparse.vstack(
+        [scipy.sparse.csr_matrix((0, size)), *(scipy.sparse.csr_matrix(operator.rows(i, i + 1)) for i in wanted)]
+    )
+    spread = scipy.sparse.csr_matrix((np.ones(len(wanted)), (wanted, np.arange(len(wanted)))), (count, len(wanted)))
+    return (spread @ known).tocsr()

@@ -124,9 +124,9 @@ class Observations:
             check_count(self.values.shape[-1], self.operator.shape[0])
 
     def _keep(self, sensors: Indices) -> None:
-        self.values, self._labelled = self.values[..., sensors], None
+        self.values, self._labelled = self.values.take(sensors, axis=-1), None
         if self.sigma is not None:
-            self.sigma = self.sigma[..., sensors]
+            self.sigma = self.sigma.take(sensors, axis=-1)
         if self.error_covariance is not None:
             self.error_covariance = self.error_covariance[np.ix_(sensors, sensors)]
 

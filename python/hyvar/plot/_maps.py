@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hyvar._checks import Array
-from hyvar._extras import require
+from hyvar._checks import Array, require
 from hyvar.plot._geometry import Geometry, Section
 from hyvar.plot._style import ANALYSIS, EMPTY, LITERAL
 
@@ -126,9 +125,8 @@ def _curve(ax: Any, section: Section, cell_data: bool) -> Any:
         order = np.argsort(along, kind="stable")
         return ax.plot(along[order], section.values[order], ".-", color=ANALYSIS, ms=3, lw=1)[0]
     # Each cell is a stroke of its own, so that gaps and jumps between cells stay open.
-    heights = (
-        np.broadcast_to(section.values[:, None], section.cells.shape) if cell_data else section.values[section.cells]
-    )
+    values, cells = section.values, section.cells
+    heights = np.broadcast_to(values[:, None], cells.shape) if cell_data else values[cells]
     x, y = (np.column_stack([ends, np.full(len(ends), np.nan)]).ravel() for ends in (along[section.cells], heights))
     return ax.plot(x, y, color=ANALYSIS, lw=1.5, solid_capstyle="round")[0]
 

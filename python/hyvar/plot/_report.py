@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hyvar._checks import Array, as_array
-from hyvar._extras import require
+from hyvar._checks import Array, as_array, require
 from hyvar.plot._geometry import Geometry
 from hyvar.plot._maps import MOST_ELONGATED, colour_range, draw_map, elongation
 from hyvar.plot._series import draw_series
@@ -93,10 +92,7 @@ def render_report(
             parts += ["<h2>Time series by site</h2>", _series(sites, steps, read, bad, curves, label)]
         if bad.any():
             rows = ((sites[j], steps[k], read[k, j]) for k, j in np.argwhere(bad))
-            parts += [
-                "<h3>Rejected readings</h3>",
-                _table(rows, ("site", "time", with_unit("reading", unit))),
-            ]
+            parts += ["<h3>Rejected readings</h3>", _table(rows, ("site", "time", with_unit("reading", unit)))]
     if diagnostics or site_table:
         parts.append("<h2>Diagnostics</h2>")
     if diagnostics:
@@ -154,8 +150,7 @@ def _score(held_out: Mapping[str, Any] | None, fit: Mapping[str, Any] | None, un
         text = (
             f'<p class="score"><b>{"under 1%" if share < 0.01 else f"{share:.0%}"}</b> '
             "of the background's error is left where readings were held out.</p>"
-            f"<p>Root-mean-square error: background {before}, analysis {after}. "
-            f"{_text(held_out.get('method', ''))}</p>"
+            f"<p>Root-mean-square error: background {before}, analysis {after}. {_text(held_out.get('method', ''))}</p>"
         )
         if share >= 1:
             text += '<ul class="notice"><li>The analysis is no better than the background there.</li></ul>'
@@ -165,8 +160,7 @@ def _score(held_out: Mapping[str, Any] | None, fit: Mapping[str, Any] | None, un
         text += (
             f'<p class="quiet">Fit to the assimilated readings (relative L2): '
             f"background {_text(fit['background'])}, "
-            f"analysis {_text(fit['analysis'])}. A close fit alone does not show that the analysis is "
-            "right.</p>"
+            f"analysis {_text(fit['analysis'])}. A close fit alone does not show that the analysis is right.</p>"
         )
     return text
 

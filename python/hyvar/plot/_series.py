@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hyvar._checks import as_array
-from hyvar._extras import require
+from hyvar._checks import as_array, require
 from hyvar.plot._style import ANALYSIS, BACKGROUND, LITERAL, REJECTED
 
 

@@ -3,7 +3,7 @@
 import warnings
 from typing import Any
 
-from hyvar._extras import require
+from hyvar._checks import require
 
 BACKGROUND = "#8a8f98"
 ANALYSIS = "#1668b3"

@@ -1,6 +1,6 @@
 """What each solver costs, in multiply-adds."""
 
-from hyvar._memory import fits
+from hyvar._checks import fits
 from hyvar.covariance import ObservedCovariance
 
 _ITERATIONS = 300
@@ -18,12 +18,7 @@ def cheapest_solver(observed: ObservedCovariance, count: int, steps: int, huber:
         work += steps * product / 2
     else:
         share = (count / max(observed.count, 1)) ** 2
-        name, size, work, product = (
-            "dual",
-            count,
-            share * observed.matrix_work,
-            share * observed.product_work,
-        )
+        name, size, work, product = ("dual", count, share * observed.matrix_work, share * observed.product_work)
     work += size**3 / 6 + steps * size**2
     affordable = not observed.total(int(not fits(40.0 * size**2)))
     # A lone product is bound by memory and by Python, unlike those of a factorisation.

@@ -1,24 +1,16 @@
 """The direct solver: factor the Hessian αI + GᵀG once, in control space, where G = R^-½ H V."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from hyvar import kernels
-from hyvar._checks import Array, Indices
-from hyvar._memory import require_memory
-from hyvar._wording import option
+from hyvar._checks import Array, Indices, require_memory
+from hyvar._warnings import option
 from hyvar.covariance import Root, batches, unit_rows, whitened
-from hyvar.solvers._factors import (
-    Factor,
-    SpectralFactor,
-    singular_triplets,
-    spectral_factor,
-    svd_is_cheap,
-    well_conditioned_factor,
-)
+from hyvar.solvers._factors import SpectralFactor, from_root, spectral_factor, svd_is_cheap, well_conditioned_factor
 from hyvar.solvers._options import Gap, Solution
 
 
@@ -33,23 +25,16 @@ class Direct:
     """Solves any number of steps with two matrix products."""
 
     def __init__(self, root: Root, precision: Array, alpha: float) -> None:
-        require_memory(
-            32.0 * root.size**2,
-            f"the Hessian of {root.size:,} control variables",
-            f"use {option('solver', 'cg')}, or fewer members or modes",
-        )
+        advice = f"use {option('solver', 'cg')}, or fewer members or modes"
+        require_memory(32.0 * root.size**2, f"the Hessian of {root.size:,} control variables", advice)
         self._root, self._precision, self._alpha = root, precision, alpha
         self._whitened: Array | None = None  # G F, where it is known better than its product would be
         gram = root.gram(precision)
         with kernels.blas_for(root.size**3 / 2):
-            factor: Factor | None = well_conditioned_factor(gram, alpha)
+            factor: Any = well_conditioned_factor(gram, alpha)
             if factor is None and svd_is_cheap(root.nodes, root.size) and root.is_whole:
-                left, values, right = singular_triplets(root.dense() * precision[:, None], root.resolution)
-                factor = SpectralFactor(right, values**2, alpha)
-                self._whitened = left * (values / np.sqrt(values**2 + alpha))
-            self.factor = factor or spectral_factor(
-                gram, alpha, partial(root.normal, precision=precision), root.resolution
-            )
+                factor, self._whitened = from_root(root, precision, alpha, dual=False)
+            self.factor = factor or spectral_factor(gram, alpha, lambda x: root.normal(x, precision), root.resolution)
 
     def gap_rows(self, missing: Indices) -> Array | None:
         """E, such that without these observations the inverse Hessian is F (I + EᵀE) Fᵀ.

@@ -1,20 +1,14 @@
 """The dual solver: factor αI + D H B Hᵀ D once, in observation space, where D = R^-½."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from hyvar import kernels
 from hyvar._checks import Array, Indices
 from hyvar.covariance import ObservedCovariance, batches, unit_rows, whitened
-from hyvar.solvers._factors import (
-    Factor,
-    SpectralFactor,
-    singular_triplets,
-    spectral_factor,
-    svd_is_cheap,
-    well_conditioned_factor,
-)
+from hyvar.solvers._factors import SpectralFactor, from_root, spectral_factor, svd_is_cheap, well_conditioned_factor
 from hyvar.solvers._options import Gap, Solution
 
 
@@ -26,11 +20,9 @@ class Dual:
         matrix = observed.matrix * precision
         matrix *= precision[:, None]
         with kernels.blas_for(len(matrix) ** 3 / 2):
-            factor: Factor | None = well_conditioned_factor(matrix, alpha)
+            factor: Any = well_conditioned_factor(matrix, alpha)
             if factor is None and observed.controls and svd_is_cheap(len(matrix), observed.controls):
-                root = observed.root
-                left, values, _ = singular_triplets(root.dense() * precision[:, None], root.resolution)
-                factor = SpectralFactor(left, values**2, alpha)
+                factor = from_root(observed.root, precision, alpha, dual=True)[0]
             self.factor = factor or spectral_factor(matrix, alpha)
 
     def gap_rows(self, missing: Indices) -> Array | None:

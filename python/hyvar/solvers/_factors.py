@@ -7,7 +7,7 @@ import scipy.linalg
 from scipy.linalg import blas, lapack
 
 from hyvar._checks import Array
-from hyvar.covariance import EPSILON
+from hyvar.covariance import EPSILON, Root
 
 WELL_CONDITIONED = 1e9
 """Up to this condition number, the normal equations keep an increment good to well within 1e-6."""
@@ -104,9 +104,8 @@ def well_conditioned_factor(matrix: Array, alpha: float) -> CholeskyFactor | Non
         factor, scale = cholesky(matrix, alpha), np.sqrt(np.maximum(matrix.diagonal(), 0) + alpha)
         if factor is None:
             return None
-        reciprocal = lapack.dpocon(
-            factor.lower / scale[:, None], 1 + np.max(np.abs(matrix) @ (1 / scale) / scale), "L"
-        )[0]
+        norm = 1 + np.max(np.abs(matrix) @ (1 / scale) / scale)
+        reciprocal = lapack.dpocon(factor.lower / scale[:, None], norm, "L")[0]
         return factor if reciprocal * WELL_CONDITIONED > 1 else None
     return cholesky(matrix, alpha)
 
@@ -132,12 +131,16 @@ def spectral_factor(
     return SpectralFactor(vectors[:, kept], values[kept], alpha)
 
 
-def singular_triplets(matrix: Array, resolution: float) -> tuple[Array, Array, Array]:
-    """U, s and V of a whitened G, without the singular values that are only rounding error."""
-    left, values, right = scipy.linalg.svd(matrix, full_matrices=False)
-    kept = values > max(EPSILON * max(*matrix.shape, 100), 4 * resolution) * values.max(initial=0)
-    return left[:, kept], values[kept], right[kept].T
-
-
 def svd_is_cheap(rows: int, columns: int) -> bool:
     return rows * columns * min(rows, columns) <= 2e9 and rows * columns <= 2**22
+
+
+def from_root(root: Root, precision: Array, alpha: float, dual: bool) -> tuple[Factor, Array]:
+    """The factor from the singular values of the whitened root G, and G F.
+
+    It is for M = GᵀG, or with `dual` for M = G Gᵀ. Values that are only rounding error are left out.
+    """
+    left, values, right = scipy.linalg.svd(root.dense() * precision[:, None], full_matrices=False)
+    kept = values > max(EPSILON * max(root.nodes, root.size, 100), 4 * root.resolution) * values.max(initial=0)
+    left, values, right = left[:, kept], values[kept], right[kept].T
+    return SpectralFactor(left if dual else right, values**2, alpha), left * (values / np.sqrt(values**2 + alpha))

@@ -83,9 +83,8 @@ def gauss_newton(
         flat = costs[-1] - solution.cost[0] <= 1e-11 * costs[-1]
         for halving in range(1 if small or flat else _HALVINGS):
             share = 0.5**halving
-            trial, tried_u, tried_v = (
-                old + share * (new - old) for old, new in zip((increment, u, v), (target, *pair), strict=True)
-            )
+            ends = zip((increment, u, v), (target, *pair), strict=True)
+            trial, tried_u, tried_v = (old + share * (new - old) for old, new in ends)
             with np.errstate(all="ignore"):
                 seen = evaluate(operator, background + trial, count)
                 cost = misfit(seen) + settings.alpha * float(tried_u @ tried_v) / 2

@@ -1,17 +1,64 @@
 """Drives an iterative minimiser to a stated accuracy, over a series, with the paper's warm start."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy.linalg
 
 from hyvar._checks import Array
-from hyvar._wording import option
+from hyvar.covariance import EPSILON
 from hyvar.solvers._direct import without_gaps
-from hyvar.solvers._factors import Factor
+from hyvar.solvers._factors import Factor, SpectralFactor
 from hyvar.solvers._minimisers import Point, Problem, conjugate_gradients, lbfgs
 from hyvar.solvers._options import Gap, Solution, SolverOptions
-from hyvar.solvers._preconditioners import Plain, nystrom
+
+
+class Plain(Factor):
+    """No preconditioner beyond the control-variable transform."""
+
+    exact = False
+
+    def __init__(self, size: int, alpha: float) -> None:
+        self.size, self.low = size, alpha
+
+    def forward(self, rows: Array) -> Array:
+        return rows
+
+    backward = forward
+
+
+class _Deflation(Factor):
+    exact = False
+
+    def __init__(self, vectors: Array, values: Array, alpha: float) -> None:
+        self._vectors, self.size = vectors, len(vectors)
+        self._rest = 1 / np.sqrt(values[-1] + alpha)
+        self._change, self.low = 1 / np.sqrt(values + alpha) - self._rest, alpha * self._rest**2
+
+    def forward(self, rows: Array) -> Array:
+        return self._rest * rows + (rows @ self._vectors * self._change) @ self._vectors.T
+
+    backward = forward
+
+
+def nystrom(product: Callable[[Array], Array], size: int, rank: int, alpha: float) -> Factor:
+    """Flatten M's largest eigenvalues, found from `rank` products with it.
+
+    Frangella, Tropp and Udell, "Randomized Nyström Preconditioning".
+    """
+    test = np.linalg.qr(np.random.default_rng(0).standard_normal((size, rank)))[0]
+    sketch = product(np.ascontiguousarray(test.T)).T
+    values, vectors = np.linalg.eigh(test.T @ sketch)
+    kept = values > 100 * EPSILON * values[-1]
+    if not kept.any():
+        return Plain(size, alpha)
+    vectors, singular, _ = scipy.linalg.svd(sketch @ (vectors[:, kept] / np.sqrt(values[kept])), full_matrices=False)
+    # If that exhausted M, and α is lost beside it, the other directions hold nothing but rounding error.
+    if not kept.all() and alpha < 1e-12 * singular[0] ** 2:
+        return SpectralFactor(vectors, singular**2, alpha)
+    return _Deflation(vectors, singular**2, alpha)
+
 
 _DEFAULT_LIMIT = 5000
 _LARGEST_FACTOR = 4000
@@ -34,17 +81,14 @@ class Iterative:
         size, most = self._problem.size, min(self._problem.rank + 10, 2**25 // max(self._problem.size, 1))
         if size <= 600:
             return [size]
-        tried = sorted(
-            {min(rank, most, size // 2) for rank in (150, 600, 2000) if rank < size / 3 or size > _LARGEST_FACTOR}
-        )
+        tried = sorted({min(r, most, size // 2) for r in (150, 600, 2000) if r < size / 3 or size > _LARGEST_FACTOR})
         return [rank for rank in tried if rank >= 10] + [size] * (size <= _LARGEST_FACTOR)
 
     def _improve(self) -> None:
         problem, rank = self._problem, self._sizes.pop(0)
         self._patience = max(self._patience, rank)
-        self._factor = (
-            problem.factor() if rank == problem.size else nystrom(problem.product, problem.size, rank, problem.alpha)
-        )
+        size = problem.size
+        self._factor = problem.factor() if rank == size else nystrom(problem.product, size, rank, problem.alpha)
 
     def _solve_one(self, innovation: Array) -> tuple[Point, int, bool]:
         problem, tolerance = self._problem, self._settings.tolerance
@@ -60,9 +104,7 @@ class Iterative:
         zero = np.zeros(problem.size)
         point = origin = Point(zero, *problem.evaluate(zero, innovation))
         if not np.isfinite(origin.gradient @ origin.gradient):
-            raise ValueError(
-                f"the gradient overflows; rescale the field, raise sigma, or use {option('solver', 'direct')}"
-            )
+            raise ValueError("the gradient overflows; rescale the field, raise sigma, or use the direct solver")
         if self.start is not None and self.start.shape == zero.shape and not self._factor.exact:
             warm = Point(self.start, *problem.evaluate(self.start, innovation))
             point = warm if warm.value < origin.value else origin
@@ -84,9 +126,8 @@ class Iterative:
                 # Rounding stops any further progress. That is success only if the gradient is down to it.
                 floor = 1e-7 if self._factor.exact else 1e-14 / min(1, self._factor.low / problem.alpha + 1e-2)
                 return point, used, bool(remaining <= 1e-6 or slope <= floor * measure(origin)[1])
-            budget = (
-                min(limit - used, self._patience - waited) if self._sizes and not self._factor.exact else limit - used
-            )
+            may_improve = self._sizes and not self._factor.exact
+            budget = min(limit - used, self._patience - waited) if may_improve else limit - used
             point, taken = self._minimise(
                 problem, innovation, self._factor, point, budget, lambda *at: error(*at) <= tolerance
             )

@@ -30,9 +30,8 @@ def lbfgs(
     first = factor.forward(start.gradient[None])[0]
     slope = float(np.linalg.norm(first))
     direction = factor.backward(first[None] / slope)
-    curvature = (
-        1.0 if factor.exact else float(np.vdot(direction, problem.product(direction) + problem.alpha * direction))
-    )
+    image = None if factor.exact else problem.product(direction) + problem.alpha * direction
+    curvature = 1.0 if image is None else float(np.vdot(direction, image))
     length = slope / curvature
     latest, finished, iterations = start, False, 0
     accepted = start
@@ -60,9 +59,8 @@ def lbfgs(
             raise StopIteration
 
     options = {"maxiter": limit, "maxfun": 10 * limit + 20, "ftol": 1e-15, "gtol": 0}
-    scipy.optimize.minimize(
-        scaled, np.zeros(factor.size), jac=True, method="L-BFGS-B", callback=after_iteration, options=options
-    )
+    origin = np.zeros(factor.size)
+    scipy.optimize.minimize(scaled, origin, jac=True, method="L-BFGS-B", callback=after_iteration, options=options)
     return accepted, max(iterations, 1)
 
 

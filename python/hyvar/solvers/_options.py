@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hyvar._checks import Array, Indices, Mask, one_of, positive, whole
-from hyvar._wording import option
+from hyvar._warnings import option
 
 SOLVERS = ("auto", "direct", "dual", "cg", "lbfgs")
 

@@ -17,11 +17,8 @@ class SameGaps(NamedTuple):
     absent: int
 
     def missing(self, count: int) -> Mask:
-        return (
-            np.unpackbits(np.frombuffer(self.bits, np.uint8), count=count).view(bool)
-            if self.bits
-            else np.zeros(count, bool)
-        )
+        bits = np.frombuffer(self.bits, np.uint8)
+        return np.unpackbits(bits, count=count).view(bool) if self.bits else np.zeros(count, bool)
 
 
 class SameSigma(NamedTuple):

@@ -1,12 +1,12 @@
 """The analysis error: its variance, draws from it, and the gain."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 
 from hyvar import kernels
-from hyvar._checks import Array, Indices, Mask
-from hyvar._memory import require_memory
+from hyvar._checks import Array, Indices, Mask, require_memory
 from hyvar._parallel import SERIAL, Ranks
 from hyvar.covariance import batches
 from hyvar.solvers._patterns import SameSigma
@@ -40,12 +40,10 @@ class Posterior:
         return [group for group in groups if group.patterns]
 
     def _squares(self, factorisation: Factorisation, weight: float, rows: Array) -> Array:
-        nodes = self._solver.observed.covariance.shape[0]
-        total = np.zeros(nodes)
-        for span in batches(len(rows), nodes):
-            increments = self._solver.observed.increments(
-                factorisation.lift(rows[span]), factorisation.in_control_space
-            )
+        observed = self._solver.observed
+        total = np.zeros(observed.covariance.shape[0])
+        for span in batches(len(rows), len(total)):
+            increments = observed.increments(factorisation.lift(rows[span]), factorisation.in_control_space)
             total += np.einsum("ki,ki->i", increments, increments)
         return weight * total
 
@@ -65,10 +63,8 @@ class Posterior:
             return result
         with kernels.serial_blas:
             for batch in solver.batches(self._factored, groups):
-                method = batch.factorisation.method
-                base = method.prior_share * prior + sum(
-                    self._squares(batch.factorisation, *term) for term in method.variance_terms()
-                )
+                method, squares = batch.factorisation.method, partial(self._squares, batch.factorisation)
+                base = method.prior_share * prior + sum(squares(*term) for term in method.variance_terms())
                 for pattern in batch.patterns:
                     result[0 if uniform else pattern.steps] = base
                 for pattern, missing in batch.gaps:
@@ -76,9 +72,7 @@ class Posterior:
                     if rows is None:
                         batch.failed.append(pattern)
                     elif len(rows):
-                        result[0 if uniform else pattern.steps] += self._squares(
-                            batch.factorisation, *method.gap_variance_term(rows)
-                        )
+                        result[0 if uniform else pattern.steps] += squares(*method.gap_variance_term(rows))
         return np.maximum(result, 0, out=result)
 
     def _at(self, step: int) -> tuple[Array, Mask]:
@@ -98,9 +92,7 @@ class Posterior:
         errors = solver.observed.covariance.sample(size, seed=rng) / np.sqrt(solver.settings.alpha)
         own = np.random.default_rng([int(rng.integers(2**62)), solver.observed.ranks.rank])
         noise = own.standard_normal((size, len(sigma)))
-        noise = (
-            noise * sigma if solver.error_covariance is None else noise @ np.linalg.cholesky(solver.error_covariance).T
-        )
+        noise = noise * sigma if (R := solver.error_covariance) is None else noise @ np.linalg.cholesky(R).T
         return errors + self._correction(noise - solver.observed.observe(errors), sigma, missing)
 
     def gain(self, step: int) -> Array:

@@ -98,9 +98,8 @@ class SeriesSolver:
         precision, ranks = np.where(missing, 0, 1 / sigma), observed.ranks
         if ranks.max(sigma.max(initial=0)) <= 1e4 * ranks.min(sigma.min(initial=np.inf)):
             return precision
-        levels = np.log10(
-            np.maximum(precision * np.sqrt(np.maximum(observed.variance, 0) / self.settings.alpha), 1e-300)
-        )
+        spread = np.sqrt(np.maximum(observed.variance, 0) / self.settings.alpha)
+        levels = np.log10(np.maximum(precision * spread, 1e-300))
         known = np.unique(np.concatenate(ranks.gather(np.unique(np.maximum(levels[levels > -8], 0).round(1)))))
         if len(known) < 2:
             return precision
@@ -119,11 +118,7 @@ class SeriesSolver:
             )
         if matrix is not None:
             observed, missing = observed.through(matrix), np.zeros(len(sigma), dtype=bool)
-        precision, control, basis = (
-            self._precision(observed, sigma, missing),
-            self.in_control_space(name),
-            None,
-        )
+        precision, control, basis = (self._precision(observed, sigma, missing), self.in_control_space(name), None)
         method: Any
         if name == "dual":
             method = Dual(observed, precision, settings.alpha)
@@ -140,12 +135,7 @@ class SeriesSolver:
 
     def _factorisation(self, name: str, sigma: Array, missing: Mask, compact: bool) -> Factorisation:
         ranks = self.observed.ranks
-        key: Any = (
-            name,
-            pack_mask(missing),
-            compact,
-            (sigma[:1] if np.all(sigma == sigma[:1]) else sigma).tobytes(),
-        )
+        key: Any = (name, pack_mask(missing), compact, (sigma[:1] if np.all(sigma == sigma[:1]) else sigma).tobytes())
         if ranks.many:
             key = tuple(ranks.gather(hashlib.sha256(repr(key).encode()).digest()))
         factorisation = self._kept.pop(key, None) or self._build(name, sigma, missing, compact)
@@ -159,9 +149,8 @@ class SeriesSolver:
         """Every pattern that has any observations, in a batch. One that fails comes again, in its own."""
         total, ranks = self.observed.count, self.observed.ranks
         # Past this many, correcting for the missing observations costs more than starting again.
-        few = (
-            max(total // 8, min(total // 2, self.observed.controls or 0)) if self.in_control_space(name) else total // 2
-        )
+        controls = self.observed.controls or 0
+        few = max(total // 8, min(total // 2, controls)) if self.in_control_space(name) else total // 2
         for sigma, patterns in groups:
             count, rest = len(sigma), [pattern for pattern in patterns if pattern.absent < total]
             if rest and name in ("direct", "dual") and self.error_covariance is None:

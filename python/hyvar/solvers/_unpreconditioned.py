@@ -30,11 +30,7 @@ class StateSpaceSolver(SeriesSolver):
     ) -> tuple[Solution, list[SameSigma]]:
         if name is not None:  # the posterior's own solves
             return super().solve(values, predicted, sigma, expected_steps, name)
-        covariance, operator, alpha = (
-            self.observed.covariance,
-            self.observed.operator,
-            self.settings.alpha,
-        )
+        covariance, operator, alpha = (self.observed.covariance, self.observed.operator, self.settings.alpha)
         inverse, root = covariance.inverse, root_of(covariance)
         assert inverse is not None and root is not None
         present = ~np.isnan(values[0])
@@ -50,10 +46,7 @@ class StateSpaceSolver(SeriesSolver):
         pull = operator.transpose(weigh(innovation))[0]
         dx = np.zeros(len(pull)) if self.start is None else self.start.copy()
         direction = residual = pull - hessian(dx)
-        goal, limit = (
-            self.settings.tolerance**2 * (pull @ pull),
-            self.settings.max_iterations or _DEFAULT_LIMIT,
-        )
+        goal, limit = (self.settings.tolerance**2 * (pull @ pull), self.settings.max_iterations or _DEFAULT_LIMIT)
         iterations = 0
         while (square := residual @ residual) > goal and iterations < limit:
             image = hessian(direction)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from hyvar._checks import positive
 from hyvar._parallel import Ranks
-from hyvar._wording import option
+from hyvar._warnings import option
 from hyvar.covariance import TERMS, Covariance, Domain, sum_of_terms
 from hyvar.geometry import own_points
 
@@ -69,17 +69,9 @@ def build_covariance(
     >>> build_covariance(members, [0.0, 1.0], hybrid_weight=0.5, inflation=2.0).variance().round(6)
     array([ 8., 32.])
     """
-    ranks = Ranks(comm)
+    given, ranks = locals(), Ranks(comm)
     with ranks.together():
-        settings: dict[str, Any] = {
-            "cutoff": cutoff,
-            "vertical_scale": vertical_scale,
-            "hybrid_weight": hybrid_weight,
-            "static_length": static_length,
-            "static_vertical_length": static_vertical_length,
-            "static_floor": static_floor,
-            "inflation": inflation,
-        }
+        settings = {name: given[name] for term in TERMS for name in term.defaults() if name in given.keys() - {"modes"}}
         ranks.same(settings, "the settings")
         domain = Domain(members, own_points(members) if points is None else points, fields, ranks=ranks)
         return assemble(domain, settings | {"modes": modes})

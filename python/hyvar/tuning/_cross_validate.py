@@ -131,9 +131,7 @@ def cross_validate(
         network.exclude(gathered.nodes(np.zeros(size, bool) if masked is None else masked))
         site = network.sites(sites, where)
         rows = scored_sensors(network, site, rng)
-        entries = (
-            np.zeros(size, np.int64) if fields is None else numbered_labels(fields, size, "fields", "entry", ranks)
-        )
+        entries = np.zeros(size, int) if fields is None else numbered_labels(fields, size, "fields", "entry", ranks)
         departures = network.departures(rows)
         score = held_out(network, network.observations, near, rows, departures, site, gathered.nodes(entries), alpha)
         return score if numbers is None else replace(score, sensors=numbers[rows])
@@ -158,11 +156,9 @@ def _thinned(
     lots = 1e3 * np.sin(1e4 * (keys * (1 + rng.random(keys.shape[1]))).sum(axis=1) + 1) % 1
     kept = np.flatnonzero(present & (lots * ranks.sum(present.sum()) < DENSE_NETWORK))
     sigma = None if observations.sigma is None else observations.sigma[..., kept]
-    return (
-        Observations(rows_of(observations)[:, kept], sigma, matrix[kept]),
-        None if sites is None else np.asarray(sites)[kept],
-        np.concatenate(ranks.gather(kept + sum(counts[: ranks.rank]))),
-    )
+    numbers = np.concatenate(ranks.gather(kept + sum(counts[: ranks.rank])))
+    sites = None if sites is None else np.asarray(sites)[kept]
+    return Observations(rows_of(observations)[:, kept], sigma, matrix[kept]), sites, numbers
 
 
 def scored_sensors(network: Network, sites: Indices, rng: np.random.Generator) -> Indices:

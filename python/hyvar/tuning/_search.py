@@ -93,9 +93,8 @@ class Search:
             likelihood -= 2 * (~np.isnan(fit.residuals)).sum(axis=0) @ np.log(self._size[block.field])
             squares += np.nansum((fit.residuals / self._size[block.field]) ** 2)
         count = sum(block.count for block in self._blocks)
-        prior = sum(
-            ((log - self._parameters[name].log()) / self._parameters[name].width) ** 2 for name, log in logs.items()
-        )
+        known = self._parameters
+        prior = sum(((log - known[name].log()) / known[name].width) ** 2 for name, log in logs.items())
         score = (
             (1 - _RESIDUAL_SHARE) * likelihood / count
             + _RESIDUAL_SHARE * math.log(math.hypot(squares / count, self._least_square))

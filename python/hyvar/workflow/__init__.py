@@ -2,8 +2,6 @@
 
 from hyvar.workflow._assimilate import assimilate
 from hyvar.workflow._inputs import are_sensors, load_arrays
-from hyvar.workflow._options import FORMS, between, checked_options
+from hyvar.workflow._options import COUNT, FORMS, MEMBERS, MODES, POSITIVE, RANK, SEED, Kind, between, checked_options
 from hyvar.workflow._result import Assimilation
 from hyvar.workflow._run import LOG
-from hyvar.workflow._sensors import species_readers
-from hyvar.workflow._values import COUNT, MEMBERS, MODES, POSITIVE, RANK, SEED, Kind

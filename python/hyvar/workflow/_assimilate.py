@@ -7,8 +7,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from hyvar._parallel import SERIAL, Ranks, Undivided
-from hyvar._warnings import filtered, warn
-from hyvar._wording import called_by
+from hyvar._warnings import called_by, filtered, warn
 from hyvar.kernels import set_threads
 from hyvar.workflow._options import checked_options, signature
 from hyvar.workflow._result import Assimilation

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from hyvar._checks import Array, Indices
-from hyvar._warnings import warn
-from hyvar._wording import option
+from hyvar._warnings import option, warn
 from hyvar.covariance import TERMS, Covariance, Domain, EnsembleTerm, TruncatedSVD, sum_of_terms
 from hyvar.innovations import DENSE_NETWORK
 from hyvar.tuning import assemble
@@ -42,9 +41,7 @@ def choose_kind(options: Options, sensors: bool) -> str:
     if options.window and kind in ("tsvd", "loaded"):
         raise ValueError(f"{option('window')} needs members: use {option('covariance', 'ensemble')}, hybrid or auto")
     if options.window and options.sampling:
-        raise ValueError(
-            f"with {option('window')} the members are windows of the series; leave out {option('sampling')}"
-        )
+        raise ValueError(f"with {option('window')} the members are windows of steps; leave out {option('sampling')}")
     return kind
 
 
@@ -76,9 +73,7 @@ class CovarianceBuilder:
         elif count > _SPARSE_NETWORK or options.taper == "cosine":
             defaults["modes"] = 0.9
         given = {name: getattr(options, name) for name in OPTIONS[kind]}
-        self.settings: dict[str, Any] = {
-            name: defaults.get(name) if value is None else value for name, value in given.items()
-        }
+        self.settings: dict[str, Any] = {key: defaults.get(key) if own is None else own for key, own in given.items()}
         if self.settings.get("static") == "diffusion":
             diffusion, others = option("static", "diffusion"), f"use {option('static', 'soar')} or modes"
             if not all(field.shape for field in series.fields):

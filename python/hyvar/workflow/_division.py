@@ -12,10 +12,9 @@ from scipy import sparse
 
 from hyvar._checks import Array, Indices, Mask
 from hyvar._parallel import SERIAL, Ranks, Undivided
-from hyvar._warnings import warn
-from hyvar._wording import option
+from hyvar._warnings import option, warn
 from hyvar.geometry import Nodes, Weights, interpolation, unmask
-from hyvar.io import WHOLE, Portion, Reader, Request, Step, VtkReader, Writer, field_names, open_reader
+from hyvar.io import WHOLE, Portion, Reader, Request, Step, VtkReader, Writer, XarrayReader, field_names, open_reader
 from hyvar.workflow._options import Options
 
 
@@ -75,7 +74,7 @@ class Share(Reader):
         each = zip(*self.ranks.gather(runs, to), strict=True)
         return np.concatenate([values[:0], *(run for same in each for run in same)])
 
-    def _weights(self, nodes: Nodes, positions: ArrayLike, mask: Mask) -> Weights:
+    def weights(self, nodes: Nodes, positions: ArrayLike, mask: Mask) -> Weights:
         matrix, reasons = interpolation(nodes, positions, mask)
         if self.ranks.many:
             # A sensor belongs to the first rank that finds it, and the longest reason is the most specific.
@@ -89,6 +88,11 @@ class Share(Reader):
     def open_beside(self, source: Any, request: Request, numbers: Iterable[int], what: str) -> Reader:
         """Another series. If this one is read in pieces, its pieces must match those of these fields."""
         other = open_pieces(source, request._replace(pieces=self.whole.pieces), self.ranks)
+        labelled = self.whole if other.bare else other
+        if other.bare != self.whole.bare and labelled.own_order() is not None:
+            raise ValueError(
+                f"a bare array cannot be paired with {labelled.name} until that is transposed to (z, y, x)"
+            )
         if self.whole.pieces != WHOLE:
             pairs = zip(other.layout, (self.layout[number] for number in numbers), strict=True)
             alike = other.pieces != WHOLE and not other.adaptive and all(a and b and a.same_nodes(b) for a, b in pairs)
@@ -109,11 +113,11 @@ class Span(Share):
         self._portion = Portion(ranks.rank, ranks.size)
         fields, start = [], 0
         for field in source.fields:
-            nodes = self._held(field.nodes)
+            nodes = self.held(field.nodes)
             fields.append(replace(field, nodes=nodes, entries=slice(start, start := start + field.components * nodes)))
         self.fields = tuple(fields)
 
-    def _held(self, nodes: int) -> int:
+    def held(self, nodes: int) -> int:
         return len(range(nodes)[self._portion.span(nodes)])
 
     def for_each_entry(self, columns: list[Array]) -> Array:
@@ -134,7 +138,7 @@ class Span(Share):
         own = np.concatenate(rows)
         return Step(step.index, state, step.own[own], step.layout, lambda: _Joining(self, to_own()[own]))
 
-    def _weights(self, nodes: Nodes, positions: ArrayLike, mask: Mask) -> Weights:
+    def weights(self, nodes: Nodes, positions: ArrayLike, mask: Mask) -> Weights:
         matrix, reasons = interpolation(nodes, positions, None)
         span, read, masked = self._portion.span(nodes.size), np.unique(matrix.indices), np.zeros(nodes.size, bool)
         masked[span] = mask
@@ -188,15 +192,16 @@ def open_pieces(source: Any, request: Request, ranks: Ranks) -> Reader:
 def open_model(options: Options, ranks: Ranks = SERIAL, in_pieces: bool = False) -> Share:
     """This rank's share of the model's output, still unread."""
     pieces = Portion(ranks.rank, ranks.size) if in_pieces else WHOLE
-    model = open_pieces(
-        options.background, Request(options.field, options.magnitude, options.points, pieces, "model"), ranks
-    )
+    request = Request(options.field, options.magnitude, options.points, pieces, "model")
+    model = open_pieces(options.background, request, ranks)
     if options.magnitude:
         model.require_vector()
     if model.adaptive and in_pieces:
         raise NotSplitAlike
     if model.adaptive and ranks.many:
         warn("the mesh adapts, so every rank interpolates whole steps; the members and the solve are divided")
+    if options.window and isinstance(model, XarrayReader) and np.any(model.times[1:] < model.times[:-1]):
+        raise ValueError("the model's steps are not in order of time, which window= needs; use its sortby method")
     if options.time_step is not None:
         if model.clock:
             raise ValueError(f"{model.name} has times of its own ({model.clock}); leave {option('time_step')} out")

@@ -7,9 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from hyvar._checks import Array, Indices
-from hyvar._warnings import warn
-from hyvar._wording import option
-from hyvar.io import UNNAMED, Reader, Request, XarrayReader, check_magnitudes, component_names, field_names
+from hyvar._warnings import option, warn
+from hyvar.io import UNNAMED, Reader, Request, check_magnitudes, component_names, field_names
 from hyvar.workflow._division import Share
 from hyvar.workflow._history import History
 from hyvar.workflow._observed import Observed
@@ -25,9 +24,8 @@ def _pairs(options: Options, series: Share) -> dict[str, str]:
     if options.observed_field:
         pairs = {text.partition("=")[0]: text.rpartition("=")[2] for text in options.observed_field}
         if unknown := set(pairs) - set(modelled):
-            raise ValueError(
-                f"{option('observed_field', min(unknown))} is not among the {option('field')}, {', '.join(modelled)}"
-            )
+            named = option("observed_field", min(unknown))
+            raise ValueError(f"{named} is not among the {option('field')}, {', '.join(modelled)}")
         return pairs
     held = field_names(options.observations, "readings")
     pairs = {f.name: name for f in series.fields for name in (f.label, f.name) if name in held}
@@ -42,22 +40,11 @@ def _on_same_nodes(source: Reader, number: int, series: Reader, at: int) -> bool
     if field.units and seen.units and field.units != seen.units:
         warn(f"{name} is in {field.units} in the background but in {seen.units} in the observations")
     bare = here is None or there is None or series.bare or source.bare
-    if seen.components != field.components or (
-        bare and (seen.nodes, seen.shape or field.shape) != (field.nodes, field.shape or seen.shape)
-    ):
+    unlike = (seen.nodes, seen.shape or field.shape) != (field.nodes, field.shape or seen.shape)
+    if seen.components != field.components or (bare and unlike):
         raise ValueError(
             f"the observations have {seen.components} x {seen.shape or seen.nodes} values a step, "
-            f"but {name} has {field.components} x {field.shape or field.nodes}; "
-            "pass one for each node (NaN if missing)"
-        )
-    if (
-        bare
-        and series.bare != source.bare
-        and any(isinstance(r, XarrayReader) and r.own_order() is not None for r in (series, source))
-    ):
-        raise ValueError(
-            "a bare array cannot be paired with an xarray object whose dimensions are not "
-            "in the order ([level,] y, x); transpose it, or label both"
+            f"but {name} has {field.components} x {field.shape or field.nodes}; pass one for each node (NaN if missing)"
         )
     if bare or here is None or there is None or here.same_nodes(there):
         return True
@@ -111,9 +98,8 @@ class Fields(Observed):
             if len(options.sigma) > len(sizes):
                 sizes = [field.nodes for field in source.fields for _ in range(field.components)]
             if len(options.sigma) not in (1, len(sizes)):
-                raise ValueError(
-                    f"give {option('sigma')} once, or once for each of {', '.join(pairs)}, or of their components"
-                )
+                each = f"each of {', '.join(pairs)}, or of their components"
+                raise ValueError(f"give {option('sigma')} once, or once for {each}")
             self.sigma = options.sigma[0] if len(options.sigma) == 1 else np.repeat(options.sigma, sizes)[self._kept]
         if len(pairs) < len(series.fields):
             self.notes.append(f"observed: {', '.join(pairs)}; the other fields follow through the covariance")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hyvar._checks import Array, is_frame
-from hyvar._wording import option
+from hyvar._warnings import option
 from hyvar.io import SensorTable, format_of, is_sensor_table, paths_in
 from hyvar.observations import Observations
 from hyvar.workflow._division import open_model
@@ -37,9 +37,8 @@ def open_readings(options: Options, history: History) -> Observed:
         unused += ["observed_field"] * isinstance(readings, Observations)
         if given := [option(name) for name in unused if repr(getattr(options, name)) != repr(getattr(Options, name))]:
             raise ValueError(f"{', '.join(given)} cannot apply to readings of type {type(readings).__name__}")
-    return (Given if isinstance(readings, Observations) else Sensors if are_sensors(readings) else Fields)(
-        options, history
-    )
+    kind = Given if isinstance(readings, Observations) else Sensors if are_sensors(readings) else Fields
+    return kind(options, history)
 
 
 def load_arrays(options: Options) -> tuple[Array, Array, Any, Any, Any]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from hyvar._atomic import write_text
 from hyvar._config import __version__
-from hyvar._wording import option
+from hyvar._warnings import option
 from hyvar.io import JOURNAL, earlier_results
 from hyvar.workflow._problem import Problem
 
@@ -32,20 +32,12 @@ class Journal:
 
     def __init__(self, folder: Path, settings: Mapping[str, Any], problem: Problem) -> None:
         self._path = folder / JOURNAL
-        stamps: dict[str, Any] = {
-            f"{role} file {path.resolve()}": [(s := path.stat()).st_size, s.st_mtime_ns]
-            for role, paths in problem.inputs.items()
-            for path in paths
-        }
+        files = {f"{role} file {path.resolve()}": path.stat() for role, own in problem.inputs.items() for path in own}
+        stamps: dict[str, Any] = {name: [status.st_size, status.st_mtime_ns] for name, status in files.items()}
         for role, sources in problem.in_memory.items():
             if digest := _digest(array for source in sources for array in source.held_in_memory()):
                 stamps[f"{role} data"] = digest
-        head = {
-            "format_version": FORMAT_VERSION,
-            "version": __version__,
-            "settings": settings,
-            "inputs": stamps,
-        }
+        head = {"format_version": FORMAT_VERSION, "version": __version__, "settings": settings, "inputs": stamps}
         self._head = json.loads(json.dumps(head))
         #: The record of each finished block, by its first step.
         self.blocks: dict[int, Any] = {}

@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hyvar._checks import Array
-from hyvar._memory import fits
-from hyvar._warnings import warn
-from hyvar._wording import option
+from hyvar._checks import Array, fits
+from hyvar._warnings import option, warn
 from hyvar.covariance import sample_ensemble
 from hyvar.io import UNNAMED, Reader, Request, VtkReader, field_names, paths_in
 from hyvar.workflow._division import Share, Span
@@ -36,7 +34,8 @@ def _onto(source: Reader, series: Share) -> tuple[Share, Callable[[Array], Array
     target = series.whole
     pairs = list(zip(source.layout, target.layout, strict=True))
     alike = [f.components for f in source.fields] == [f.components for f in target.fields]
-    same = source.size == target.size and all(a is None or b is None or a.same_nodes(b) for a, b in pairs)
+    same = all(a is None or b is None or (source.bare and a.shape == b.shape) or a.same_nodes(b) for a, b in pairs)
+    same &= source.size == target.size
     if same and (alike or not isinstance(series, Span)):
         return series.share_of(source), lambda rows: rows
     own = series.ids if series.divided else slice(None)
@@ -48,7 +47,7 @@ def _onto(source: Reader, series: Share) -> tuple[Share, Callable[[Array], Array
         matrix = source.transfer(source.layout, target.layout, source.read(0))[own]
         return Share(source), lambda rows: (matrix @ rows.T).T
     raise ValueError(
-        f"the ensemble in {source.name} is not on the background's nodes "
+        f"the members in {source.name} are not on the background's nodes "
         f"({source.size:,} entries against {target.size:,}); regrid it first"
     )
 
@@ -98,9 +97,7 @@ class Members:
             self._each_step(len(first), lambda k: moves[0](first.ensemble(k)))
         elif len(times) > 1 and counts.min() == counts.max() > 1:
             # One file for each member, all over the same times.
-            self._each_step(
-                len(times), lambda k: moves[0](first.read(np.flatnonzero(first.times == times[k]).tolist()))
-            )
+            self._each_step(len(times), lambda k: moves[0](first.read(np.flatnonzero(first.times == times[k]))))
         else:
             self.pool = Converted(History(first), moves[0], target.size)
 

@@ -39,11 +39,8 @@ def _drawable(layout: Any, sensors: Array | None) -> tuple[Geometry, Any, str]:
         cells, parents = layout.simplices()
         if cells.shape[1] > 1:
             corners = layout.cells.xyz[:, layout.axes_kept]
-            return (
-                Geometry(corners, cells, labels=labels, cell_data=layout.on_cells),
-                parents if layout.on_cells else ...,
-                "",
-            )
+            geometry = Geometry(corners, cells, labels=labels, cell_data=layout.on_cells)
+            return geometry, parents if layout.on_cells else ..., ""
     if layout.shape is not None and len(layout.shape) == 2 and min(layout.shape) > 1:
         x, y = points.T.reshape(2, *layout.shape)
         return Geometry.grid(x, y, labels=labels, geographic=layout.geographic), ..., ""

@@ -8,8 +8,7 @@ import numpy as np
 
 from hyvar._checks import Array
 from hyvar._parallel import Ranks, Undivided
-from hyvar._warnings import warn
-from hyvar._wording import flag, option
+from hyvar._warnings import flag, option, warn
 from hyvar.covariance import load_covariance
 from hyvar.innovations import DENSE_NETWORK
 from hyvar.io import check_magnitudes, find_files, is_in_pieces, paths_in
@@ -44,11 +43,8 @@ class Problem:
             self._open(ranks, False)
         series, observed = self.series, self.observed
         if observed.sigma is None and (self.kind != "auto" or self.transform):
-            advice = (
-                f"{option('log')} needs it"
-                if self.transform
-                else f"or use {option('covariance', 'auto')}, which estimates it"
-            )
+            tuning = f"or use {option('covariance', 'auto')}, which estimates it"
+            advice = f"{option('log')} needs it" if self.transform else tuning
             raise ValueError(f"give {option('sigma')}, the observation error's standard deviation; {advice}")
         count = int(observed.total(observed.size))
         if ranks.many and self.kind == "auto" and count > DENSE_NETWORK:
@@ -58,16 +54,10 @@ class Problem:
         if self.flowing and options.save_covariance:
             raise ValueError("this ensemble gives a covariance for each step, so there is no one to save")
         sources = [] if self.members is None else self.members.sources
-        extra = (
-            [options.load_covariance] if options.load_covariance else [path for own in sources for path in own.files]
-        )
+        extra = [path for own in sources for path in own.files] + list(filter(None, [options.load_covariance]))
         self.inputs = {"background": series.files, "observation": observed.files, "covariance": extra}
         #: Whatever is read that no file holds.
-        self.in_memory: dict[str, Any] = {
-            "background": [series.whole],
-            "observation": [observed],
-            "covariance": sources,
-        }
+        self.in_memory: Any = {"background": [series.whole], "observation": [observed], "covariance": sources}
         self._tuned: Any = None
         self.flags = ""
         self._trajectories: Array | None = None
@@ -160,9 +150,8 @@ class Problem:
                 }
             if options.window and not self.flowing:
                 self._trajectories = self.members.trajectories(range(options.window), self._count)
-            members = (
-                self.members.at(self.typical, self._count) if self._trajectories is None else self._trajectories[:, 0]
-            )
+            runs = self._trajectories
+            members = self.members.at(self.typical, self._count) if runs is None else runs[:, 0]
             if len(members) == 1:
                 self.builder.settings["hybrid_weight"] = 0.0
                 warn("one state has no spread, so the covariance is static, scaled by the state's variation in space")

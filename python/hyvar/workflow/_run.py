@@ -1,11 +1,11 @@
 """One run: read a block of steps, analyse it, write it or keep it, and go on."""
 
 import copy
-import importlib.util
 import logging
 import math
 import os
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -13,35 +13,23 @@ import numpy as np
 from tqdm import tqdm
 
 from hyvar._atomic import write_text
-from hyvar._checks import Array
-from hyvar._memory import require_memory
+from hyvar._checks import Array, require_memory
 from hyvar._parallel import Ranks, is_shared
-from hyvar._warnings import warn
-from hyvar._wording import option
+from hyvar._warnings import option, warn
 from hyvar.covariance import save_covariance
 from hyvar.io import Writer, check_folder, clear_folder, protect_inputs
-from hyvar.workflow._bounds import field_bounds, finish_step
 from hyvar.workflow._division import Span
 from hyvar.workflow._journal import Journal
-from hyvar.workflow._options import Options
+from hyvar.workflow._options import DATA, Options
 from hyvar.workflow._page import Page
 from hyvar.workflow._problem import Problem
 from hyvar.workflow._result import Assimilation
-from hyvar.workflow._solve import BlockSolver
+from hyvar.workflow._solve import BlockSolver, field_bounds, finish_step
 from hyvar.workflow._statistics import Recorder, RunStatistics
 from hyvar.workflow._summary import given_settings, headlines, summarise, to_json
 
 # These change neither the analysis nor the files that hold it. Inputs are compared as files, not as text.
-_FREE_ON_RESUMING = (
-    "threads",
-    "no_report",
-    "save_covariance",
-    "background",
-    "observations",
-    "ensemble",
-    "sites",
-    "points",
-)
+_FREE_ON_RESUMING = {"threads", "no_report", "save_covariance", *DATA}
 LOG = logging.getLogger("hyvar")
 
 
@@ -167,9 +155,7 @@ class _Run:
         out, series = self.options.out, self.problem.series
         written = [path.name for path in self.writer.paths[:1]] + ["summary.json"]
         summary = summarise(self.problem, statistics, written[0] if out else None) | {"warnings": warnings}
-        reported = self.ranks.gather(
-            out and not self.options.no_report and bool(importlib.util.find_spec("matplotlib"))
-        )[0]
+        reported = self.ranks.gather(out and not self.options.no_report and bool(find_spec("matplotlib")))[0]
         # No one rank has seen the whole of a mesh that is read in pieces, so the report has no maps of it.
         mapped = not series.divided or (reported and isinstance(series, Span))
         shown = {name: series.join(row, to=0) for name, row in self.shown.items() if mapped}

@@ -1,29 +1,16 @@
 """Readings at some places: a table of sensors, or `Observations` with their own operator."""
 
-from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from hyvar._checks import Array
-from hyvar._wording import option
+from hyvar._warnings import option
 from hyvar.geometry import centres, name_dropped
-from hyvar.io import (
-    SensorTable,
-    Step,
-    column_option,
-    find_files,
-    is_sensor_table,
-    make_table,
-    paths_in,
-    read_records,
-    some,
-    species_in,
-    species_key,
-)
-from hyvar.observations import aligned, is_nonlinear, operator_of, rows_of
+from hyvar.io import SensorTable, Step, column_option, paths_in, some, species_key, species_readers, table_files
+from hyvar.observations import aligned, is_nonlinear, operator_of, rows_of, sparse_rows
 from hyvar.workflow._division import Share
 from hyvar.workflow._history import History
 from hyvar.workflow._observed import Observed
@@ -42,33 +29,16 @@ def _positions(table: SensorTable, series: Share, field: str | None, height: flo
         given["z"] = np.nan_to_num(given.get("z", np.full(len(table.sites), np.nan)), nan=height)
     needed = [order[axis] for axis in geometry.axes_kept]
     if lacking := [name for name in needed if name not in given]:
-        advice = (
-            f"give one for all with {option('height')}"
-            if lacking == ["z"]
-            else f"name the columns with {column_option('ROLE')}"
-        )
+        one, columns = f"give one for all with {option('height')}", f"name the columns with {column_option('ROLE')}"
+        advice = one if lacking == ["z"] else columns
         raise ValueError(f"the model has {', '.join(needed)}, but the sensors have {', '.join(given)}; {advice}")
     return np.column_stack([given.get(name, np.zeros(len(table.sites))) for name in order])
-
-
-def _table_files(sources: Sequence[str]) -> list[Path]:
-    folders = [Path(source) for source in sources if Path(source).is_dir()]
-    files = [path for source in sources if Path(source) not in folders for path in find_files([source])]
-    return files + sorted(path for folder in folders for path in folder.iterdir() if is_sensor_table(path))
-
-
-def species_readers(source: Any, options: Options) -> tuple[list[str], Callable[[str | None], SensorTable]]:
-    """The species that a table holds, and what reads one of them."""
-    columns = dict(options.column or ())
-    records = read_records(source, options.sites, columns, options.decimal, options.encoding, options.sheet)
-    given = options.missing or (), options.day_first, options.timezone, options.unit, options.scale, options.offset
-    return species_in(records.frame), lambda species: make_table(records, species, *given)
 
 
 def _table(options: Options, field: str) -> SensorTable:
     """A table with positions. Unless a species is named, the one that is named like the model's field is read."""
     if not isinstance(table := options.observations, SensorTable):
-        held, read = species_readers(table, options)
+        held, read = species_readers(table, vars(options) | {"columns": options.column})
         table = read(options.species or (field if species_key(field) in map(species_key, held) else None))
     if table.positions is None:
         raise ValueError(
@@ -86,13 +56,13 @@ class Sensors(Observed):
         series = history.series
         if len(options.sigma or ()) > 1 or len(options.observed_field or ()) > 1:
             raise ValueError(
-                f"a sensor table measures one field; give {option('sigma')} and {option('observed_field')} once"
+                f"a sensor table measures one field; give one {option('sigma')} and {option('observed_field')}"
             )
         self.field = options.observed_field[0] if options.observed_field else None
         measured = series.fields[series.component(self.field)[0]]
         table = _table(options, measured.name)
         paths = [paths_in(source) for source in (options.observations, () if options.sites is None else options.sites)]
-        self.files, self._in_memory = _table_files([path for own in paths for path in own or ()]), None in paths
+        self.files, self._in_memory = table_files([path for own in paths for path in own or ()]), None in paths
         sigma = options.sigma[0] if options.sigma else None
         matched = table.match(series.times, tolerance=options.time_tolerance, start=options.time_origin, sigma=sigma)
         positions = _positions(table, series, self.field, options.height)
@@ -125,9 +95,8 @@ class Sensors(Observed):
 
     def modelled(self, step: Step, state: Array, own: Array) -> Array:
         series = self._series
-        if not self._irregular or (
-            step.to_own is None and series.everywhere(np.array_equal(np.isnan(step.own), series.mask))
-        ):
+        same_nodes = step.to_own is None
+        if not self._irregular or (same_nodes and series.everywhere(np.array_equal(np.isnan(step.own), series.mask))):
             return self.apply(own)
         assert self.positions is not None
         matrix, reasons = self._series.place(self.positions, self.field, step)
@@ -155,8 +124,7 @@ class Given(Observed):
             )
         self.size, self.sigma = self._values.shape[1], options.sigma[0] if options.sigma else given.sigma
         operator, order = operator_of(given, series.whole_size), series.whole.own_order()
-        if (matrix := operator.sparse()) is None:
-            matrix = sparse.vstack([sparse.csr_matrix(operator.rows(row, row + 1)) for row in range(self.size)])
+        matrix = sparse_rows(operator, np.arange(self.size))
         self._matrix = matrix = sparse.csr_matrix(matrix)[:, slice(None) if order is None else np.argsort(order)]
         if given.operator is not None or order is not None or series.divided:
             self.operator = matrix[:, series.ids] if series.divided else matrix

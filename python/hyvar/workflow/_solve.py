@@ -1,13 +1,17 @@
-"""Hand one block of steps to the method that was asked for."""
+"""Hand one block of steps to the method that was asked for, and make its results ready to write."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from hyvar._checks import Array, Mask
-from hyvar._warnings import ConvergenceWarning, filtered
-from hyvar.methods import Analyser, Analysis, envar4d, expecting
+from hyvar._warnings import ConvergenceWarning, filtered, option
+from hyvar.io import Step, own_quantities
+from hyvar.methods import Analyser, Analysis, clip, envar4d, expecting
+from hyvar.workflow._division import Share
+from hyvar.workflow._options import Options
 from hyvar.workflow._problem import Problem
 
 _FACTORED = ("direct", "dual")
@@ -47,9 +51,7 @@ class BlockSolver:
         length = problem.options.window or (1 if problem.flowing else len(block))
         method = self._window if problem.options.window else self._steps
         # These would count steps from the start of a block; the run gives warnings of its own at the end.
-        with filtered(
-            lambda text, kind: kind is not ConvergenceWarning and not text.startswith("the background check")
-        ):
+        with filtered(lambda text, kind: kind is not ConvergenceWarning and "background check" not in text):
             spans = [slice(start, start + length) for start in range(0, len(block), length)]
             parts = [method(block[span], states[span], values[span]) for span in spans]
         if len(parts) == 1:
@@ -68,12 +70,8 @@ class BlockSolver:
         problem, observed = self._problem, self._problem.observed
         if self._analyser is None or problem.flowing:
             covariance = problem.covariance_at(block[0]) if problem.flowing else problem.covariance
-            keywords = {
-                "error_covariance": observed.error_covariance,
-                "replicated": observed.replicated,
-                **self._keywords,
-            }
-            analyser = Analyser(covariance, operator=observed.operator, **keywords)
+            keywords: Any = {"error_covariance": observed.error_covariance, "replicated": observed.replicated}
+            analyser = Analyser(covariance, operator=observed.operator, **keywords, **self._keywords)
             self._analyser = expecting(1 if problem.flowing else len(problem.series), analyser)
         sigma = observed.sigma_at(block) if observed.error_covariance is None else None
         result = self._analyser(states, values, sigma=sigma)
@@ -111,3 +109,39 @@ class BlockSolver:
             rejected[k] = row
         std = None if problem.options.no_std else result.trajectory_std()
         return Solved.of(result, result.trajectory, std, rejected)
+
+
+def field_bounds(options: Options, series: Share) -> Array | None:
+    """(2, fields): each field's lower and upper bound. None if there are none."""
+    if not options.min and not options.max:
+        return None
+    names = [field.name for field in series.fields]
+    bounds = np.repeat([[-np.inf], [np.inf]], len(names), axis=1)
+    for row, side in zip(bounds, ("min", "max"), strict=True):
+        for name, value in getattr(options, side) or ():
+            if name not in names and (name or len(names) > 1):
+                raise ValueError(f"write {option(side, {'FIELD': value})}, where FIELD is one of {', '.join(names)}")
+            row[names.index(name) if name else 0] = value
+    if np.any(bounds[0] > bounds[1]):
+        raise ValueError(f"{option('min')} is above {option('max')}")
+    return bounds
+
+
+def finish_step(
+    series: Share, step: Step, values: dict[str, Array], bounds: Array | None, log: Any
+) -> tuple[dict[str, Array], int]:
+    """The quantities to write, and how many values were clipped. `values` is masked and clipped in place."""
+    if np.any(gone := np.isnan(step.state) & ~np.isnan(values["analysis"])):
+        values.update({name: np.where(gone, np.nan, array) for name, array in values.items()})
+    own = own_quantities(step, values)
+    if log is not None and step.to_own is not None:
+        # The increment is a factor, and interpolating it as one keeps the field positive.
+        logs = dataclasses.replace(step, state=log.forward(step.state), own=log.forward(step.own))
+        own["analysis"] = log.inverse(own_quantities(logs, {"analysis": log.forward(values["analysis"])})["analysis"])
+        own["increment"] = own["analysis"] - step.own
+    if bounds is None:
+        return own, 0
+    lower, upper = np.repeat(bounds, series.own_sizes(step), axis=1)
+    clipped = clip(own["analysis"][None], own["increment"][None], (lower, upper))
+    np.clip(values["analysis"], *np.repeat(bounds, series.own_sizes(None), axis=1), out=values["analysis"])
+    return own, int(clipped[0])

@@ -25,11 +25,9 @@ class Recorder:
         self._series, self._observed = problem.series, problem.observed
         self.size = int(self._observed.total(problem.observed.size))
         #: The observations whose departures are kept, of `size` in all.
-        self.followed: Indices = (
-            np.arange(self.size)
-            if problem.sensors or self.size <= _FOLLOWED
-            else np.sort(np.random.default_rng(0).choice(self.size, _FOLLOWED, replace=False))
-        )
+        self.followed: Indices = np.arange(self.size)
+        if not problem.sensors and self.size > _FOLLOWED:
+            self.followed = np.sort(np.random.default_rng(0).choice(self.size, _FOLLOWED, replace=False))
         self._ids = problem.observed.ids
         self._own = np.flatnonzero(np.isin(self._ids, self.followed))
         self._order = np.argsort(np.concatenate(self._observed.gather(self._ids[self._own])))
@@ -45,15 +43,12 @@ class Recorder:
         spread = np.nan if solved.std is None else self._observed.apply(solved.std)
         freedom = np.where(used, spread / sigma, 0) ** 2
         followed = np.array([x[:, self._own] for x in (values, before, after, sigma)])
-        rejected = [
-            [block[k], int(self._ids[j]), values[k, j], before[k, j]] for k, j in np.argwhere(solved.rejected).tolist()
-        ]
+        flagged = np.argwhere(solved.rejected).tolist()
+        rejected = [[block[k], int(self._ids[j]), values[k, j], before[k, j]] for k, j in flagged]
         return {
             "first": block[0],
             "sums": _pack(self._observed.total(np.column_stack([*squares, used.sum(axis=1), freedom.sum(axis=1)]))),
-            "followed": _pack(
-                np.concatenate(self._observed.gather(followed), axis=2)[..., self._order].transpose(1, 0, 2)
-            ),
+            "followed": _pack(np.dstack(self._observed.gather(followed))[..., self._order].transpose(1, 0, 2)),
             "rejected": sorted(entry for entries in self._observed.gather(rejected) for entry in entries),
             "clipped": int(self._series.total(clipped)),
             "converged": bool(solved.converged),
@@ -75,9 +70,7 @@ class RunStatistics:
         size, background, analysis, used, freedom = joined("sums").reshape(-1, 5).T
         self.followed, self.size = recorder.followed, recorder.size
         #: (K, followed) each.
-        self.values, self.before, self.after, self.sigma = (
-            joined("followed").reshape(len(used), 4, -1).transpose(1, 0, 2)
-        )
+        self.values, self.before, self.after, self.sigma = joined("followed").reshape(len(used), 4, -1).swapaxes(0, 1)
         #: The mean over steps of ‖Hx - y‖ / ‖y‖; None if every reading is zero.
         self.errors = [
             float(np.mean(np.sqrt(misfit[size > 0] / size[size > 0]))) if size.any() else None

@@ -9,11 +9,10 @@ import numpy as np
 
 from hyvar import kernels
 from hyvar._config import __version__
-from hyvar._warnings import ConvergenceWarning, warn
-from hyvar._wording import option
+from hyvar._warnings import ConvergenceWarning, option, warn
 from hyvar.diagnostics import diagnose
 from hyvar.io import format_time, paths_in
-from hyvar.workflow._options import FORMS, Options
+from hyvar.workflow._options import DATA, Options
 from hyvar.workflow._problem import Problem
 from hyvar.workflow._statistics import RunStatistics
 
@@ -39,8 +38,8 @@ def plain(value: Any) -> Any:
 def given_settings(options: Options) -> dict[str, Any]:
     """Every option, with a list of one as its item."""
     settings = {name: value for name, value in vars(options).items() if name not in _INCIDENTAL}
-    for name, value in settings.items():
-        if FORMS[name].word and FORMS[name].kind is None and value is not None and not paths_in(value):
+    for name in DATA:
+        if (value := settings[name]) is not None and not paths_in(value):
             settings[name] = f"<{type(value).__name__}>"
     for side in ("min", "max"):
         if bounds := settings[side]:
@@ -72,40 +71,23 @@ def _held_out(problem: Problem, statistics: RunStatistics) -> dict[str, Any] | N
 
 
 def _diagnostics(problem: Problem, statistics: RunStatistics) -> dict[str, Any] | None:
-    values, before, after, sigma = (
-        np.where(statistics.rejected_mask(), np.nan, statistics.values),
-        statistics.before,
-        statistics.after,
-        statistics.sigma,
-    )
+    values = np.where(statistics.rejected_mask(), np.nan, statistics.values)
+    before, after, sigma = statistics.before, statistics.after, statistics.sigma
     if np.isnan(values + before + after).all():
         return None
     if (log := problem.transform) is not None:
         sigma = np.nan_to_num(sigma / (values + log.offset), nan=1.0)
         values, before, after = (np.log(np.maximum(x + log.offset, 1e-300)) for x in (values, before, after))
-    observed = problem.observed
+    observed, alpha = problem.observed, problem.options.alpha
     # The p × p system describes the analysis only if it is the whole network's, at every step.
-    exact = (
-        len(statistics.followed) == statistics.size
-        and not (problem.flowing or problem.options.window)
-        and observed.error_covariance is None
-    )
-    names = observed.names or [f"observation {number}" for number in statistics.followed]
+    varies = problem.flowing or problem.options.window
+    exact = len(statistics.followed) == statistics.size and not varies and observed.error_covariance is None
+    names = list(observed.names or (f"observation {number}" for number in statistics.followed))
     covariance, operator = observed.with_covariance(problem.covariance) if exact else (None, None)
-    found = diagnose(
-        values - before,
-        values - after,
-        sigma,
-        covariance,
-        operator,
-        names=names,
-        alpha=problem.options.alpha,
-    )
+    found = diagnose(values - before, values - after, sigma, covariance, operator, names=names, alpha=alpha)
     result = dataclasses.asdict(found)
     # The departures alone say too little for these remarks, and a field's sampled nodes are not sensors.
-    unfounded = ["degrees of freedom"] * (not exact) + ["observation " + str(n) for n in statistics.followed] * (
-        not problem.sensors
-    )
+    unfounded = ["degrees of freedom"] * (not exact) + names * (not problem.sensors)
     result["remarks"] = [remark for remark in found.remarks if not any(words in remark for words in unfounded)]
     if not problem.sensors:
         # A sample cannot give it, and the analysis variance does only where observations sit on nodes.
@@ -115,7 +97,7 @@ def _diagnostics(problem: Problem, statistics: RunStatistics) -> dict[str, Any] 
         result |= {"sites": [], "sampled_observations": len(statistics.followed)}
     if covariance is None:
         # Interpolating the spread, where the exact H B Hᵀ is not at hand.
-        spread = observed.apply(np.sqrt(np.nan_to_num(problem.covariance.variance()) / problem.options.alpha))
+        spread = observed.apply(np.sqrt(np.nan_to_num(problem.covariance.variance()) / alpha))
         spread = spread[~observed.apply(problem.series.mask.astype(float)).astype(bool)]
         total, count = observed.total([np.sum(spread**2), len(spread)])
         result["background_spread"] = np.sqrt(total / count)
@@ -126,11 +108,8 @@ def summarise(problem: Problem, statistics: RunStatistics, output: str | None) -
     """The content of summary.json, but for the warnings."""
     series, observed, options = problem.series, problem.observed, problem.options
     if not statistics.converged:
-        warn(
-            f"the {statistics.solver} solver did not converge at every step; "
-            f"raise {option('max_iterations')}, or use {option('solver', 'auto')}",
-            ConvergenceWarning,
-        )
+        advice = f"raise {option('max_iterations')}, or use {option('solver', 'auto')}"
+        warn(f"the {statistics.solver} solver did not converge at every step; {advice}", ConvergenceWarning)
     if len(statistics.rejected) > max((statistics.used + len(statistics.rejected)) / 4, 3):
         warn(
             f"the background check rejected {len(statistics.rejected):,} readings and kept {statistics.used:,}; "
@@ -138,16 +117,10 @@ def summarise(problem: Problem, statistics: RunStatistics, output: str | None) -
         )
     if not statistics.used:
         warn("no observation was used, so the analysis is the background")
-    rejected = [
-        {
-            "site": observed.names[site] if observed.names else f"observation {site}",
-            "time": format_time(series.times[step]),
-            "step": step,
-            "value": value,
-            "background": background,
-        }
-        for step, site, value, background in statistics.rejected
-    ]
+    rejected = []
+    for step, site, value, background in statistics.rejected:
+        name, time = observed.names[site] if observed.names else f"observation {site}", format_time(series.times[step])
+        rejected.append({"site": name, "time": time, "step": step, "value": value, "background": background})
     summary = {
         "format_version": FORMAT_VERSION,
         "version": __version__,

@@ -10,7 +10,7 @@ import unicodedata
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from os import PathLike
@@ -19,8 +19,9 @@ from typing import Any
 
 import numpy as np
 
-from hyvar._extras import require
-from hyvar._wording import option
+from hyvar._checks import require
+from hyvar._warnings import option
+from hyvar.io._formats import find_files
 from hyvar.io._sensors._log import Log, either_way, some
 
 SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".csv.gz", ".tsv.gz", ".zip")
@@ -54,6 +55,13 @@ class Sheet:
 def is_sensor_table(path: str | PathLike[str]) -> bool:
     """Whether a file's name is that of a table."""
     return str(path).lower().endswith(SUFFIXES)
+
+
+def table_files(sources: Sequence[str]) -> list[Path]:
+    """Every file that may be read for these files, folders and globs."""
+    folders = [Path(source) for source in sources if Path(source).is_dir()]
+    files = find_files([source for source in sources if Path(source) not in folders])
+    return files + sorted(path for folder in folders for path in folder.iterdir() if is_sensor_table(path))
 
 
 def read_sheets(
@@ -166,11 +174,8 @@ def _workbook(raw: bytes, name: str, wanted: str | None) -> list[Sheet]:
         raise OSError(f"{name} is not a readable .xlsx workbook ({error}); save it again") from None
     if wanted is not None and wanted not in pages:
         raise ValueError(f"{name} has no sheet {wanted!r}; its sheets are {some(pages)}")
-    return [
-        Sheet(f"{name}[{title}]", rows, list(range(1, len(rows) + 1)))
-        for title, rows in pages.items()
-        if wanted in (None, title)
-    ]
+    chosen = {title: rows for title, rows in pages.items() if wanted in (None, title)}
+    return [Sheet(f"{name}[{title}]", rows, list(range(1, len(rows) + 1))) for title, rows in chosen.items()]
 
 
 def frame_sheet(table: Any, name: str) -> Sheet:

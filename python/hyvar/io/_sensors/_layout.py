@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hyvar._extras import require
+from hyvar._checks import require
 from hyvar.io._sensors import _names as names
 from hyvar.io._sensors._header import Grid, spread
 from hyvar.io._sensors._log import Log, column_option, count, each, some
@@ -57,13 +57,7 @@ def unfold(grid: Grid, listed: Collection[str], decimal: str | None, log: Log) -
         }
         text = each(lambda cell: split_quantity(cell)[0], grid.cells[:, i])
         unit = each(lambda cell: split_quantity(cell)[1], grid.cells[:, i])
-        for source in (
-            beside["unit"],
-            each(_unit_in_status, beside["status"]),
-            one.unit,
-            units[i],
-            titled["unit"][i],
-        ):
+        for source in (beside["unit"], each(_unit_in_status, beside["status"]), one.unit, units[i], titled["unit"][i]):
             unit = np.where(unit != "", unit, source)
         stamps = times.texts + (" " if times.used else "") + one.time if one.time else times.texts
         frame = {
@@ -109,8 +103,7 @@ def _data_rows(grid: Grid, times: RowTimes, log: Log) -> tuple[Grid, RowTimes, l
     keep &= ~each(lambda text: text[:1] == "#" and not text.lstrip("#")[:1].isdigit(), grid.cells[:, 0], bool)
     if not keep.any():
         raise ValueError(
-            f"{grid.sheet.name} has no rows with a time that can be read (saw {some(times.texts, 3)}); "
-            "write times "
+            f"{grid.sheet.name} has no rows with a time that can be read (saw {some(times.texts, 3)}); write times "
             f"like 2024-03-12 23:00, or name their column with {column_option('time')}"
         )
     first, last = np.flatnonzero(keep)[[0, -1]]
@@ -132,8 +125,7 @@ def _data_rows(grid: Grid, times: RowTimes, log: Log) -> tuple[Grid, RowTimes, l
         ]
         shown = lost[0] if lost else np.argmin(keep)
         log.drop(
-            f"{grid.sheet.name}: {count((~keep).sum(), 'row')} with no {'time' if times.used else 'data'}, "
-            "such as "
+            f"{grid.sheet.name}: {count((~keep).sum(), 'row')} with no {'time' if times.used else 'data'}, such as "
             f"line {grid.lines[shown]} ({some(filter(None, grid.cells[shown]), 3)})",
             doubt=bool(lost),
         )
@@ -261,10 +253,7 @@ def _declared_marks(grid: Grid, records: Any, numbers: Numbers, log: Log) -> Non
     """Blank the values that a title row declares missing, and spell out UK-AIR's S for suspect."""
     for row in grid.titles:
         title = " ".join(filter(None, row))
-        words, number = (
-            r"(?:missing|no ?data|fill ?value)",
-            r"(?<![\w.-])(-\d+(?:\.\d+)?|9{3,}(?:\.\d+)?)(?![\w/%])",
-        )
+        words, number = (r"(?:missing|no ?data|fill ?value)", r"(?<![\w.-])(-\d+(?:\.\d+)?|9{3,}(?:\.\d+)?)(?![\w/%])")
         if re.search(words, title, flags=re.I) and (found := re.search(number, title)):
             records.loc[records["value"] == numbers.one(found[1]), ["text", "value"]] = "", np.nan
             log.note(f"{found[1]} marks a missing value, as a title row says")

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hyvar._extras import require
-from hyvar._wording import flag, option
+from hyvar._checks import require
+from hyvar._warnings import flag, option
 
 
 @dataclass
@@ -26,9 +26,6 @@ class Log:
         self.dropped.append(sentence)
         if doubt:
             self.doubts.append(sentence)
-
-    def copy(self) -> "Log":
-        return Log(list(self.notes), list(self.dropped), list(self.doubts))
 
 
 def either_way(name: str, value: Any) -> str:

@@ -9,11 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hyvar._checks import Array, Indices, as_array, finite_array, positive
-from hyvar._extras import require
-from hyvar._memory import require_memory
-from hyvar._warnings import warn
-from hyvar._wording import option
+from hyvar._checks import Array, Indices, as_array, finite_array, positive, require, require_memory
+from hyvar._warnings import option, warn
 from hyvar.io._sensors._log import count
 from hyvar.io._sensors._times import parse_stamp
 
@@ -142,10 +139,8 @@ def _common_axis(read: Any, model: Any, start: Any) -> tuple[Array, Array, Any]:
         return seconds, _seconds(model, model[0])[0], absent
     if start is None:
         raise ValueError(
-            f"the readings' times are {'dates' if dated else 'numbers'} ({time_span(read)}) but the model's "
-            "are "
-            f"{'numbers' if dated else 'dates'} ({time_span(model)}); "
-            "give the date from which the numbers count "
+            f"the readings' times are {'dates' if dated else 'numbers'} ({time_span(read)}) but the model's are "
+            f"{'numbers' if dated else 'dates'} ({time_span(model)}); give the date from which the numbers count "
             f"seconds, like {_start('2024-03-12T00:00')}"
         )
     origin = _date(start, _start())
@@ -182,8 +177,7 @@ def _check_spans(read: Array, model: Array, unit: float) -> None:
 def _step_axis(read: Any, steps: int, start: Any) -> Array:
     if start is None and read.min() >= 1 and read.max() == steps:
         raise ValueError(
-            f"the table's steps run from {time_span(read)} and the model has {steps}, counted from 0; "
-            "say which "
+            f"the table's steps run from {time_span(read)} and the model has {steps}, counted from 0; say which "
             f"number the first step has, with {_start(1)} or {_start(0)}"
         )
     if not re.fullmatch(r"-?\d+", str(start or 0)):
@@ -278,9 +272,8 @@ def check_magnitudes(readings: ArrayLike, model: ArrayLike) -> str | None:
         message = f"{sizes}; is one in °C and the other in K? Convert the readings with {remedy}"
     # One side's typical value against the other's largest: a plume that misses most sensors is no alarm.
     elif typical > 30 * model_largest or model_typical > 30 * largest:
-        factor = 10.0 ** round(
-            math.log10(model_typical / typical if typical and model_typical else model_largest / largest)
-        )
+        ratio = model_typical / typical if typical and model_typical else model_largest / largest
+        factor = 10.0 ** round(math.log10(ratio))
         message = (
             f"{sizes}, orders of magnitude apart; are their units the same (µg against kg, say)? "
             f"Convert the readings with, for instance, {option('scale', factor)}"

@@ -7,8 +7,7 @@ from collections.abc import Mapping
 # For each role, names in order of preference, as `key` spells them.
 _NAMES = {
     "time": "datetimeutc utc dateutc timeutc timestamputc utctime utcdatetime datetimegmt measurementdategmt "
-    "dategmt timegmt perioddatetimetoutc datetimetoutc validdate validtime datetime readingdatetime "
-    "timestamp "
+    "dategmt timegmt perioddatetimetoutc datetimetoutc validdate validtime datetime readingdatetime timestamp "
     "dateandtime date time t datetimelocal local localdatetime localtime datelocal timelocal enddate endtime "
     "datetimeend startdate starttime datetimebegin measurementtime observationtime sampletime sampledate "
     "obstime simulationtime elapsedtime times epoch unixtime zeit uhrzeit heure fecha hora",
@@ -19,8 +18,7 @@ _NAMES = {
     "hour": "hour hh hr",
     "minute": "minute",
     "second": "second",
-    "site": "site sitename station stationname locationname location localsitename sensor sensorname name "
-    "probe "
+    "site": "site sitename station stationname locationname location localsitename sensor sensorname name probe "
     "monitor sitecode siteid stationcode stationid locationid aqsid fullaqscode aqssiteid sensorid probeid "
     "deviceid device detector code sitenum sitenumber id",
     "latitude": "latitude lat sitelatitude stationlatitude coordinateslatitude latdeg latitudedeg",
@@ -28,8 +26,7 @@ _NAMES = {
     "x": "x xm xcoord xcoordinate xpos posx coordx positionx points0 easting",
     "y": "y ym ycoord ycoordinate ypos posy coordy positiony points1 northing",
     "z": "z zm zcoord zcoordinate zpos posz coordz positionz points2 height depth level pressurelevel plev",
-    "value": "value samplemeasurement arithmeticmean concentration conc reading measurement observation "
-    "observed "
+    "value": "value samplemeasurement arithmeticmean concentration conc reading measurement observation observed "
     "obs measured val values result rawconcentration",
     "sigma": "sigma uncertainty error std stdev stddev sd standarddeviation standarderror stderr err obserror",
     "species": "species parameter parametername pollutant pollutantname speciescode parameterdisplayname "

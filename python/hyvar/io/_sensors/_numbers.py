@@ -7,25 +7,11 @@ from typing import Any
 import numpy as np
 
 from hyvar._checks import Array
-from hyvar._wording import option
+from hyvar._warnings import option
 from hyvar.io._sensors._log import each
 from hyvar.io._sensors._names import fold, is_unit
 
-_NOTHING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "nan",
-    "null",
-    "none",
-    "nil",
-    "nd",
-    "no data",
-    "nodata",
-    "no_data",
-}
+_NOTHING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "nil", "nd", "no data", "nodata", "no_data"}
 _NOTHING |= {"missing", "-", "--", "---", "–", "—", "?", ".", "*", "\\n", "<na>"}
 _NARROW = {0xFEE0 + code: code for code in range(0x21, 0x7F)} | dict.fromkeys(map(ord, "−–"), ord("-"))
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")

@@ -1,21 +1,21 @@
 """Read sensor tables."""
 
+import copy
 import glob
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hyvar._checks import is_frame, one_of, positive
-from hyvar._extras import require
-from hyvar._warnings import warn
-from hyvar._wording import option
+from hyvar._checks import is_frame, one_of, positive, require
+from hyvar._warnings import option, warn
 from hyvar.io._sensors._cells import frame_sheet, is_sensor_table, read_sheets
 from hyvar.io._sensors._header import Grid, header_merit, split_at_header
 from hyvar.io._sensors._layout import unfold
@@ -24,7 +24,7 @@ from hyvar.io._sensors._names import AXES, ROLES, fold
 from hyvar.io._sensors._sites import SiteList, place_sites, share_positions, site_list
 from hyvar.io._sensors._table import SensorTable
 from hyvar.io._sensors._times import parse_dates, parse_zone, where
-from hyvar.io._sensors._values import choose_species, choose_unit, real_readings, sigmas
+from hyvar.io._sensors._values import choose_species, choose_unit, real_readings, sigmas, species_in
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,8 @@ def read_sensors(
     ----------
     path : path, sequence of paths, or pandas DataFrame
         Files, folders or glob patterns. Text tables may be gzipped or zipped. A DataFrame is read as the file
-        that it would be saved as, with its index unless that only numbers the rows. If its rows are out of
-        order in time, they are first sorted by time and site.
+        that it would be saved as, with its index unless that only numbers the rows. Unless each site's rows
+        run forward in time, they are first sorted by time and site, so that a shuffle changes nothing.
     sites : path or pandas DataFrame, optional
         A table of site names with x, y, z or latitude and longitude. It overrides the table's positions.
     species : str, optional
@@ -112,11 +112,16 @@ def read_sensors(
     >>> table.sites, table.values.tolist()
     (('Roof',), [41.5])
     """
-    records = read_records(path, sites, columns, decimal, encoding, sheet)
-    return make_table(records, species, missing, day_first, timezone, unit, scale, offset)
+    return species_readers(path, locals())[1](species)
 
 
-def table_files(source: Any, sites: Any = None) -> list[Path]:
+def species_readers(source: Any, given: Mapping[str, Any]) -> tuple[list[str], Callable[[str | None], SensorTable]]:
+    """The species that a table holds, and what reads one of them. `given` has the options of `read_sensors`."""
+    records = _read_records(source, given)
+    return species_in(records.frame), partial(_make_table, records, given)
+
+
+def _files(source: Any, sites: Any = None) -> list[Path]:
     """The tables that some files, folders or globs name, but for the list of sites."""
     if not isinstance(source, str | PathLike | Sequence):
         raise ValueError(f"path must be a file name, a sequence of them or a DataFrame, not {type(source).__name__}")
@@ -128,7 +133,7 @@ def table_files(source: Any, sites: Any = None) -> list[Path]:
         found = filter(is_sensor_table, path.iterdir()) if path.is_dir() else map(Path, glob.glob(str(path)))
         tables = sorted(file for file in found if not file.name.startswith((".", "~$")))
         tables = [
-            file for file in tables if not isinstance(sites, str | PathLike) or file.resolve() != Path(sites).resolve()
+            file for file in tables if sites is None or is_frame(sites) or file.resolve() != Path(sites).resolve()
         ]
         if not tables:
             raise FileNotFoundError(f"found no sensor table at {path}")
@@ -143,18 +148,12 @@ def _is_site_list(grid: Grid) -> bool:
     return placed and not {"time", "step", "year", "day", "hour", "value"} & set(grid.roles)
 
 
-def read_records(
-    source: Any,
-    sites: Any,
-    columns: Mapping[str, str] | None,
-    decimal: str | None,
-    encoding: str | None,
-    sheet: str | None,
-) -> Records:
+def _read_records(source: Any, given: Mapping[str, Any]) -> Records:
     """The first half of `read_sensors`: everything that does not depend on the species."""
     pandas, log = require("pandas", "io"), Log()
+    sites, columns, decimal, encoding = itemgetter("sites", "columns", "decimal", "encoding")(given)
     what = f"a role in {option('column', below='columns')}"
-    named = {one_of(role, what, ROLES): str(name) for role, name in (columns or {}).items()}
+    named = {one_of(role, what, ROLES): str(name) for role, name in dict(columns or ()).items()}
     if decimal is not None:
         one_of(decimal, option("decimal"), (".", ","))
 
@@ -177,8 +176,8 @@ def read_records(
         pages = grids(sites, placing, None, list(placing))
         listed = site_list(next(filter(_is_site_list, pages), pages[0]), decimal)
     found = []
-    for path in [source] if is_frame(source) else table_files(source, sites):
-        pages = grids(path, named, sheet, ("site", *AXES) if sites is not None else ())
+    for path in [source] if is_frame(source) else _files(source, sites):
+        pages = grids(path, named, given["sheet"], ("site", *AXES) if sites is not None else ())
         readings = [page for page in pages if not _is_site_list(page)] or pages
         if len(readings) > 1:
             titles = [page.sheet.name.removeprefix(path.name)[1:-1] for page in readings]
@@ -201,31 +200,28 @@ def read_records(
 def _in_order(frame: Any) -> Any:
     """Sites are numbered as they first appear, and tuning samples them by number, so a shuffle must not show."""
     times, sites = frame["time"].rank(method="dense"), each(fold, frame["site"])
-    if not (times.groupby([sites, *(frame[axis] for axis in AXES)], dropna=False).diff() < 0).any():
+    onward = times.groupby([sites, *(frame[axis] for axis in AXES)], dropna=False).diff()
+    if (onward > 0).any() and not (onward < 0).any():
         return frame
+    if (twice := times.groupby([sites, frame["stamp"]]).transform("nunique") > 1).any():
+        raise ValueError(f"{where(frame, np.argmax(twice))}: this time happened twice; add its offset, like +01:00")
     numbers = each(lambda name: float(name) if name.isdecimal() else math.inf, sites, float)
     return frame.iloc[np.lexsort([*(frame[axis] for axis in AXES), sites.astype(str), numbers, times])]
 
 
-def make_table(
-    records: Records,
-    species: str | None,
-    missing: Any,
-    day_first: bool | None,
-    timezone: str | None,
-    unit: str | None,
-    scale: float,
-    offset: float,
-) -> SensorTable:
+def _make_table(records: Records, given: Mapping[str, Any], species: str | None) -> SensorTable:
     """The second half of `read_sensors`: the readings of one species."""
-    log, scale = records.log.copy(), positive(scale, option("scale"))
+    missing, day_first, timezone, unit, offset = itemgetter("missing", "day_first", "timezone", "unit", "offset")(given)
+    log, scale = copy.deepcopy(records.log), positive(given["scale"], option("scale"))
     if not isinstance(offset, numbers.Real) or not math.isfinite(offset):
         raise ValueError(f"{option('offset')} must be a finite number, not {offset!r}")
     if day_first not in (None, True, False):
         raise ValueError(f"day_first must be True, False or None, not {day_first!r}")
     if timezone is not None:
         parse_zone(timezone := str(timezone))
-    marks: list[Any] = [missing] if isinstance(missing, str | float | int | np.number) else list(missing)
+    marks: list[Any] = (
+        [missing] if isinstance(missing, str | float | int | np.number) else list(() if missing is None else missing)
+    )
     frame = records.frame
     if records.kind == "date":
         # Rows of every species, and those with no value, all help to tell day from month.

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hyvar._checks import Array, Indices
-from hyvar._extras import require
+from hyvar._checks import Array, Indices, require
 from hyvar.io._sensors._header import Grid
 from hyvar.io._sensors._log import Log, column_option, count, distinct, each, some
 from hyvar.io._sensors._names import AXES, fold, key, plain
@@ -38,8 +37,7 @@ def coordinates(grid: Grid, numbers: Numbers) -> dict[str, Array]:
             if wrong.any():
                 at = np.argmax(wrong)
                 raise ValueError(
-                    f"{grid.sheet.name}, line {grid.lines[at]}: {axis} is {texts[at]!r}, "
-                    "which is not a number; "
+                    f"{grid.sheet.name}, line {grid.lines[at]}: {axis} is {texts[at]!r}, which is not a number; "
                     f"correct it, or name another column with {column_option(axis)}"
                 )
             if axis in AXES[:2]:
@@ -108,11 +106,8 @@ def place_sites(records: Any, listed: SiteList, log: Log) -> tuple[Indices, list
     table = table[:, [AXES.index(axis) for axis in axes]]
     placed = ~np.isnan(table).any(axis=1)
     if not placed.all():
-        log.drop(
-            f"{count((~placed).sum(), 'reading')} with no full position ({', '.join(axes)}), at "
-            f"{some(written[~placed])}",
-            doubt=True,
-        )
+        what = f"{count((~placed).sum(), 'reading')} with no full position ({', '.join(axes)})"
+        log.drop(f"{what}, at {some(written[~placed])}", doubt=True)
     if not placed.any():
         raise ValueError(f"no site has all of {', '.join(axes)}")
     site = np.full(len(codes), -1, dtype=np.int64)
@@ -124,8 +119,7 @@ def place_sites(records: Any, listed: SiteList, log: Log) -> tuple[Indices, list
     if "latitude" in axes and (wrong := (np.abs(positions[:, :2]) > (90, 360)).any(axis=1)).any():
         at = int(np.argmax(wrong))
         raise ValueError(
-            f"{labels[at]!r} is at latitude {positions[at, 0]:g}, longitude {positions[at, 1]:g}, "
-            "which is off "
+            f"{labels[at]!r} is at latitude {positions[at, 0]:g}, longitude {positions[at, 1]:g}, which is off "
             "the globe; are the two swapped, or in metres (then call them x and y)?"
         )
     return site, _number_repeats(labels, log), positions if axes else None, axes

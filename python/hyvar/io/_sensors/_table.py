@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hyvar._checks import Array, Indices
-from hyvar._wording import option
+from hyvar._warnings import option
 from hyvar.io._sensors._log import count
 from hyvar.io._sensors._match import MatchedReadings, match_readings, time_span
 

@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from hyvar._extras import require
-from hyvar._wording import option
+from hyvar._checks import require
+from hyvar._warnings import option
 from hyvar.io._sensors._log import Log, distinct, either_way
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -108,9 +108,8 @@ def parse_zone(name: str) -> dt.tzinfo:
             return dt.timezone(dt.timedelta(seconds=_offset(found) or 0))
         return ZoneInfo(name.strip())
     except (KeyError, ValueError, OSError):
-        raise ValueError(
-            f"unknown time zone {name!r}; give one like {option('timezone', 'Europe/London')} or '+01:00'"
-        ) from None
+        example = option("timezone", "Europe/London")
+        raise ValueError(f"unknown time zone {name!r}; give one like {example} or '+01:00'") from None
 
 
 def _day_first(stamps: list[Stamp], texts: Any, given: bool | None, log: Log) -> bool:
@@ -187,8 +186,7 @@ def _to_utc(times: Any, zone: dt.tzinfo, records: Any) -> Any:
     if (early < late).any():
         first = int(np.argmax(early < late))
         raise ValueError(
-            f"{where(records, first)}: the clocks of {zone} skip {records['stamp'].iloc[first]!r}; "
-            "if the logger "
+            f"{where(records, first)}: the clocks of {zone} skip {records['stamp'].iloc[first]!r}; if the logger "
             f"ignores summer time, give its fixed offset, like {option('timezone', '+01:00')}"
         )
     # When the clocks go back an hour comes twice, and only the order of the rows tells which is which.
@@ -198,8 +196,7 @@ def _to_utc(times: Any, zone: dt.tzinfo, records: Any) -> Any:
         if (groups.transform("size") != 2).any():
             first = twice[np.argmax(groups.transform("size") != 2)]
             raise ValueError(
-                f"{where(records, first)}: {records['stamp'].iloc[first]!r} happened twice in {zone}, "
-                "and the "
+                f"{where(records, first)}: {records['stamp'].iloc[first]!r} happened twice in {zone}, and the "
                 "table does not show which is meant; add its offset, like +01:00, or remove the row"
             )
         newest_first = times[0] > times[-1]

@@ -7,27 +7,13 @@ from typing import Any
 import numpy as np
 
 from hyvar._checks import Mask
-from hyvar._wording import option
+from hyvar._warnings import option
 from hyvar.io._sensors._log import Log, column_option, count, distinct, each, either_way, some
 from hyvar.io._sensors._names import fold, species_key, unit_key
 from hyvar.io._sensors._numbers import is_nothing, is_number
 from hyvar.io._sensors._times import where
 
-_USUAL_MARKS: tuple[float, ...] = (
-    -99,
-    -99.9,
-    -99.99,
-    -200,
-    -999,
-    -999.9,
-    -999.99,
-    -9999,
-    -9999.9,
-    -99999,
-    -32768,
-    -1e20,
-    -1e30,
-)
+_USUAL_MARKS = [-99, -99.9, -99.99, -200, -999, -999.9, -999.99, -9999, -9999.9, -99999, -32768, -1e20, -1e30]
 _USUAL_MARKS += (999, 999.9, 9999, 9999.9, 99999, 1e20, 1e30, 1e35, 1e36)
 _NETCDF_FILL = 9.9e36
 _REJECTED = re.compile(r"(invalid|bad|suspect|rejected|faulty?|fail(ed)?|calibration|maintenance)\b")
@@ -83,9 +69,8 @@ def choose_unit(records: Any, wanted: str | None, log: Log) -> tuple[Mask, str]:
     if wanted is None or not held:
         return np.ones(len(records), dtype=bool), wanted or next(iter(held.values()), "")
     if unit_key(wanted) not in held:
-        raise ValueError(
-            f"no reading is in {wanted!r}; the units are {some(held.values())}; convert with {option('scale', 0.001)}"
-        )
+        advice = f"convert with {option('scale', 0.001)}"
+        raise ValueError(f"no reading is in {wanted!r}; the units are {some(held.values())}; {advice}")
     keep = keys == unit_key(wanted)
     if not keep.all():
         log.drop(f"{count((~keep).sum(), 'reading')} in other units ({some(written[~keep])})")
@@ -97,24 +82,16 @@ def real_readings(records: Any, missing: Sequence[float | str], log: Log) -> Mas
     values, texts = records["value"].to_numpy(), records["text"].to_numpy(dtype=object)
     keep = np.ones(len(values), dtype=bool)
 
-    def drop(chosen: Any, why: str, advice: str = "", *, doubt: bool = False) -> None:
+    def drop(chosen: Any, why: str, advice: str = "", doubt: bool = False) -> None:
         chosen = chosen & keep
         if chosen.any():
-            first = where(records, np.argmax(chosen))
-            log.drop(
-                f"{count(chosen.sum(), 'cell')} {why} ({some(texts[chosen], 4)}; first at {first}){advice}",
-                doubt=doubt,
-            )
+            examples = f"{some(texts[chosen], 4)}; first at {where(records, np.argmax(chosen))}"
+            log.drop(f"{count(chosen.sum(), 'cell')} {why} ({examples}){advice}", doubt=doubt)
             keep[chosen] = False
 
     drop(_marked(texts, values, missing), "marked as missing")
     drop(each(lambda text: text[:1] in "<>≤≥", texts, bool), "beyond a detection limit", doubt=True)
-    drop(
-        np.isnan(values),
-        "with no number",
-        f"; if that means missing, give {either_way('missing', 'TEXT')}",
-        doubt=True,
-    )
+    drop(np.isnan(values), "with no number", f"; if that means missing, give {either_way('missing', 'TEXT')}", True)
     drop(each(lambda text: _REJECTED.match(fold(text)) is not None, records["status"], bool), "flagged as bad")
     drop(np.abs(values) >= _NETCDF_FILL, "with a fill value", doubt=True)
     rest = values[keep & ~np.isin(values, _USUAL_MARKS)]
