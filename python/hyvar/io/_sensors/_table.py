@@ -33,6 +33,7 @@ class SensorTable:
         UTC dates (datetime64, or cftime for a 360-day table), times in the model's unit (float), or
         step numbers (int). None if the table has no times.
     values : (m,) array
+        The readings.
     sigma : (m,) array or None
         Standard deviations, if the table has them; NaN where one is blank.
     species, unit : str
