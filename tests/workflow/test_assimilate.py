@@ -152,6 +152,20 @@ def test_a_dataset_gives_a_dataset(tmp_path, out):
     }
 
 
+def test_a_stacked_field_can_be_written(tmp_path):
+    model = field().stack(cell=["lat", "lon"])
+    kept, written = (hv.assimilate(model, readings(), **FIXED, out=out, no_report=True) for out in (None, tmp_path))
+    xr.testing.assert_identical(written.state, kept.state)
+    assert kept.state.unstack().dims == field().dims
+
+
+def test_an_array_is_given_dates_by_a_step_and_an_origin():
+    flat = field().stack(cell=["lat", "lon"])
+    times = {"time_step": pd.Timedelta(hours=1), "time_origin": np.datetime64("2024-03-12")}
+    result = hv.assimilate(flat.values, readings(), points=hv.io.points_of(field()), **times, **FIXED)
+    assert_allclose(result.state, hv.assimilate(flat, readings(), **FIXED).state)
+
+
 def test_several_netcdf_files_give_one_field(reference, tmp_path):
     for name, steps in (("a_1.nc", slice(5, 8)), ("a_2.nc", slice(5))):
         field()[steps].to_netcdf(tmp_path / name)
@@ -196,7 +210,7 @@ def test_arrays_with_points(tmp_path, out):
         result = hv.assimilate(model, frame, points=case.points, sigma=0.05, cutoff=1, **options)
         assert type(result.state) is type(model)
         assert_allclose(result.state, form, rtol=1e-12)
-    with pytest.raises(ValueError, match="the model holds no positions.*add points="):
+    with pytest.raises(ValueError, match="the model object holds no positions.*add points="):
         hv.assimilate(unplaced, frame)
 
 
@@ -291,9 +305,11 @@ TURNED = field().transpose("time", "lon", "lat")
 REFUSED = {
     "model must be a file": (readings(), readings(), {}),
     "readings must be a file": (field(), {"a": 1}, {}),
-    "the model has no field 'o3'": (field(), readings(), {"field": "o3"}),
+    "sites must be a file name or a DataFrame": (field(), readings(), {"sites": 3}),
+    "covariance must be one of": (field(), readings(), {"covariance": hv.EnsembleCovariance(field())}),
+    "the model object has no field 'o3'": (field(), readings(), {"field": "o3"}),
     "with field=; its fields are a, b": (xr.Dataset({"a": field(), "b": field()}), readings(), {}),
-    "the model has its own positions": (field(), readings(), {"points": np.zeros((35, 2))}),
+    "the model object has its own positions": (field(), readings(), {"points": np.zeros((35, 2))}),
     "its first axis counts the steps": (field().values[0], readings(), {"points": np.zeros((35, 2))}),
     "is open already": (open_series(field()), readings(), {"field": "o3"}),
     "has 8 steps but the readings have 2": (field(), hv.Observations(np.ones((2, 1)), 1, [0]), {}),

@@ -3,7 +3,6 @@
 import glob
 import os
 import re
-import reprlib
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -98,10 +97,8 @@ def locate(source: Any, name: str) -> tuple[type[Reader], Any]:
     if hasattr(source, "dtype") and hasattr(source, "shape") and not is_frame(source):
         return ArrayReader, source
     if (paths := paths_in(source)) is None:
-        raise ValueError(
-            f"{name} must be a file, a folder, a glob or a list of them, an xarray object or a NumPy array, "
-            f"not {reprlib.repr(source)}"
-        )
+        kinds = "a file, a folder, a glob or a list of them, " + "a DataFrame, Observations, " * (name == "readings")
+        raise ValueError(f"{name} must be {kinds}an xarray object or a NumPy array, not {type(source).__name__}")
     if not paths:
         raise ValueError(f"{name} is an empty list; name at least one file")
     files = find_files(paths)

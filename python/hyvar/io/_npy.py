@@ -121,7 +121,7 @@ class ArrayReader(NpyReader):
     format = "an array"
 
     def __init__(self, array: Any, request: Request) -> None:
-        self.name = f"the {request.name}"
+        self.name = f"the {request.name} array"
         self._array = _real(array, self.name)
         self._lay_out(array, 1, request)
 

@@ -38,7 +38,7 @@ class XarrayReader(DatasetReader):
             decoded = require("xarray", "io").decode_cf(data[encoded], decode_times=False, decode_timedelta=False)
             data = data.assign({name: decoded[name].variable for name in encoded})
         self.data = data
-        self._survey_all([f"the {request.name}"], request)
+        self._survey_all([f"the {request.name} object"], request)
         stored = {own.encoding.get("source") for own in (data, *data.variables.values())}
         self.files = tuple(Path(path) for path in sorted(filter(None, stored)) if os.path.isfile(path))
         if request.points is not None:
@@ -103,6 +103,7 @@ class _XarrayWriter(NetcdfWriter):
     def _start(self, path: Path, temporary: Path) -> None:
         data, dataset = self._reader.data, Dataset.of_xarray(self._reader.data)
         frame = data.drop_vars(dataset.field_names()).drop_dims(self._member or [], errors="ignore").copy()
+        frame = frame.reset_index([dim for dim in frame.dims if getattr(frame.indexes.get(dim), "nlevels", 1) > 1])
         for owner in (frame, *frame.variables.values()):
             owner.attrs = _storable(owner.attrs)
         frame.reset_coords().to_netcdf(temporary, engine="netcdf4", unlimited_dims=())

@@ -45,7 +45,7 @@ def assimilate(model: Any, readings: Any, *, comm: Any = None, **options: Any) -
         The nodes' positions, for a model that holds none. Use `sphere_points` for latitudes and longitudes.
     height : float, optional
         The z or level of sensors that the table gives none.
-    time_step : float, optional
+    time_step : float or timedelta, optional
         The time between steps, for a model that has no times.
     sites : path or DataFrame, optional
         A list of sites with x, y, z or latitude and longitude.
@@ -147,7 +147,8 @@ def assimilate(model: Any, readings: Any, *, comm: Any = None, **options: Any) -
     ranks, warnings = Ranks(comm), list[str]()
 
     def is_new(message: str, category: type) -> bool:
-        warnings.extend([message] * (new := message not in warnings))
+        if new := message not in warnings:
+            warnings.append(message)
         return new
 
     with called_by("assimilate"), filtered(is_new):

@@ -8,7 +8,7 @@ import difflib
 import inspect
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -82,10 +82,10 @@ def as_words(value: Any) -> list[str]:
     """A Python value as the words that would follow its flag, one for each time that the flag is given."""
     if isinstance(value, Mapping):
         return [f"{key}={item}" for key, item in value.items()]
-    if isinstance(value, list | tuple | set) or np.ndim(value):
+    if isinstance(value, Collection) and not isinstance(value, str) and getattr(value, "ndim", 1):
         return [",".join(as_words(item)) for item in value]
     if isinstance(value, dt.timedelta | np.timedelta64):
-        return [f"{np.timedelta64(value) / np.timedelta64(1, 's')}s"]
+        return [str(np.timedelta64(value) / np.timedelta64(1, "s"))]
     return [os.fspath(value) if isinstance(value, os.PathLike) else str(value)]
 
 
@@ -118,8 +118,15 @@ class Options:
     observations: Any = _takes("SRC", None, "a sensor table, or fields paired with the steps in order", repeats=True)
     field: list[str] | None = _takes("NAME", TEXT, "the field to analyse; repeat it for several", repeats=True)
     magnitude: bool = _switch("analyse a vector's length, not its components")
-    observed_field: list[str] | None = _takes("NAME", TEXT, "what is read: Velocity:x, or NAME=THEIRS", repeats=True)
-    sigma: list[float] | None = _takes("S", POSITIVE, "the observation error, for all fields or each", repeats=True)
+    observed_field: list[str] | None = _takes(
+        "NAME",
+        TEXT,
+        "what the sensors read, like Velocity:x; NAME=THEIRS if observed fields call it something else",
+        repeats=True,
+    )
+    sigma: list[float] | None = _takes(
+        "S", POSITIVE, "the observation error's standard deviation; once, or once for each observed field", repeats=True
+    )
     points: Any = _takes("FILE", None, "a .npy of the nodes' positions, for a .npy background")
     height: float | None = _takes("Z", FINITE, "the z or level of sensors that the table gives none")
     time_step: float | None = _takes("DT", POSITIVE, "the time between steps, if the files give none")
@@ -139,7 +146,11 @@ class Options:
     time_tolerance: str | None = _takes("SPAN", TEXT, "how far a reading may be from a step (default: half a step)")
     time_origin: str | None = _takes("DATE", TEXT, "the date from which times count seconds, or the first step number")
 
-    covariance: Any = _takes("KIND", choice("ensemble", "tsvd", "hybrid", "auto"), "ensemble, tsvd, hybrid or auto")
+    covariance: Any = _takes(
+        "KIND",
+        choice("ensemble", "tsvd", "hybrid", "auto"),
+        "ensemble, tsvd, hybrid or auto (default: auto for a sensor table, ensemble for fields)",
+    )
     ensemble: Any = _takes("SRC", None, "your own members, in place of sampling the background", repeats=True)
     members: Any = _takes("N", MEMBERS, "how many to sample (default: 40), or all steps: all")
     sampling: str | None = _takes("HOW", choice(*METHODS), "coherent (the default), independent or mean")
@@ -147,10 +158,19 @@ class Options:
     cutoff: float | None = _takes("L", POSITIVE, "where the horizontal taper reaches zero (default: none)")
     taper: str | None = _takes("SHAPE", choice(*TAPERS), "gaspari-cohn (the default) or cosine")
     vertical_scale: float | None = _takes("L", POSITIVE, "of the vertical taper (default: none)")
-    modes: Any = _takes("M", MODES, "of the tapers: a count, a pair like 3,3, a share or exact", repeats=True)
+    modes: Any = _takes(
+        "M",
+        MODES,
+        "of the tapers: a count, a pair like 3,3, a share (0.9) or exact (for up to 3,000 readings a step)",
+        repeats=True,
+    )
     inflation: float | None = _takes("F", POSITIVE, "multiplies the spread (default: 1)")
     hybrid_weight: float | None = _takes("W", SHARE, "the ensemble's share of a hybrid (default: 0.9)")
-    static: Any = _takes("KIND", choice("soar", "modes", "diffusion"), "the static part: soar, modes or diffusion")
+    static: Any = _takes(
+        "KIND",
+        choice("soar", "modes", "diffusion"),
+        "soar (the default for up to 3,000 readings a step), its leading modes, or diffusion on a grid",
+    )
     static_length: float | None = _takes("L", NOT_NEGATIVE, "default: a tenth of the domain")
     static_vertical_length: float | None = _takes("L", POSITIVE, "default: a quarter of its height")
     static_floor: float | None = _takes("F", SHARE, "the share of static variance that is uniform (0)")

@@ -171,6 +171,8 @@ def _read_records(source: Any, given: Mapping[str, Any]) -> Records:
         return result
 
     listed: SiteList = {}
+    if not (sites is None or is_frame(sites) or isinstance(sites, str | PathLike)):
+        raise ValueError(f"sites must be a file name or a DataFrame, not {type(sites).__name__}")
     if sites is not None:
         placing = {role: name for role, name in named.items() if role in ("site", *AXES)}
         pages = grids(sites, placing, None, list(placing))
