@@ -31,11 +31,17 @@ class Analyser:
 
     Parameters
     ----------
-    covariance : covariance
+    covariance : Covariance, LinearOperator or (n, n) array
+        B, the covariance of the background's error. Every call uses it.
     sigma, operator, error_covariance, replicated
-        As for `Observations`. The operator must be linear.
+        As for `Observations`. The operator must be linear. If no errors are given here, every call must pass `sigma`.
     alpha, solver, tolerance, max_iterations, bounds, transform, huber, background_check, comm
         As for `var3d`.
+
+    See Also
+    --------
+    var3d : Analyses a whole stored series in one call.
+    cycle : Runs the time loop for you, if Python can step the model.
 
     Examples
     --------
@@ -92,13 +98,22 @@ class Analyser:
 
         Parameters
         ----------
-        background : (n,) or (K, n) array
+        background : (n,) or (K, n) array, or xarray object
+            The model's state, for one step or for K.
         values : (p,) or (K, p) array
-            NaN is missing.
+            The readings of the operator's p sensors, with one row for each row of the background. NaN marks a missing
+            one.
         sigma : float, (p,) or (K, p) array, optional
-            Errors for this call alone.
+            The readings' error standard deviation, for this call alone. By default it is the analyser's. An analyser
+            that has an `error_covariance` refuses it.
         out : float64 array, optional
-            Receives the analysis, and may be the background itself.
+            The analysis is written into this array, which must be C-ordered and have the background's shape. It may be
+            the background itself.
+
+        Returns
+        -------
+        Analysis
+            As for `var3d`.
         """
         setup = self._setup
         with setup.ranks.together():

@@ -24,14 +24,16 @@ from hyvar.solvers import without_gaps
 
 
 class CostFunction:
-    """J(χ) = α/2 ‖χ‖² + ½ ‖H(background + V χ) - y‖² in the norm of R⁻¹, and its gradient.
+    """The 3D-Var cost function and its gradient, for a minimiser of your own.
 
-    ``J(control)`` returns ``(value, gradient)``, as ``scipy.optimize.minimize(jac=True)`` expects. V is
-    the covariance's ``sqrt``. If it has none, V is a root of the part of B that a linear H can see.
+    The cost is J(χ) = α/2 ‖χ‖² + ½ ‖H(background + V χ) - y‖², where the second norm is that of R⁻¹ and χ holds the
+    control variables. V is the covariance's ``sqrt``. If it has none, V is a root of the part of B that a linear H can
+    see. ``J(control)`` returns ``(value, gradient)``, as ``scipy.optimize.minimize(jac=True)`` expects.
 
     Parameters
     ----------
     background : (n,) array
+        The model's state at one step.
     observations, covariance, alpha, huber
         As for `var3d`.
 
@@ -39,6 +41,15 @@ class CostFunction:
     ----------
     size : int
         The number of control variables.
+
+    See Also
+    --------
+    var3d : Minimises this cost for you.
+    hyvar.testing.check_gradient : Compares a gradient with finite differences.
+
+    References
+    ----------
+    Lim et al., "Hybrid Data Assimilation: an Ensemble-Variational Approach", Eq. 10.
 
     Examples
     --------
@@ -92,6 +103,20 @@ class CostFunction:
         return control
 
     def __call__(self, control: Any) -> tuple[float, Array]:
+        """Evaluate the cost and its gradient.
+
+        Parameters
+        ----------
+        control : (size,) array
+            χ, the control variables. Zeros stand for the background.
+
+        Returns
+        -------
+        value : float
+            The cost J(χ).
+        gradient : (size,) array
+            Its derivative with respect to χ.
+        """
         control = self._checked(control)
         if self._nonlinear is None and self._whiten is None:
             value, gradient = self._root.misfit(control, self._innovation, self._precision, self._huber)
@@ -114,7 +139,13 @@ class CostFunction:
         return value, self._root.contract(pull)[0]
 
     def increment(self, control: Any) -> Any:
-        """V χ, in the background's form."""
+        """The increment V χ, in the background's form. Add it to the background to get the state.
+
+        Parameters
+        ----------
+        control : (size,) array
+            χ, the control variables, such as those that a minimiser found.
+        """
         rows = self._checked(control)[None]
         increment = self._observed.increments(rows if self._basis is None else rows @ self._basis, self._basis is None)
         self._background.mask(increment)

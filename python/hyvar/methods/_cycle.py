@@ -53,43 +53,56 @@ def cycle(
 ) -> CycledAnalysis:
     """Alternate forecasts and analyses, with any method.
 
-    Given members in place of one state, the ensemble is dynamic. A variational method then analyses its
-    mean, with a hybrid of the members' covariance and the static one, and the LETKF updates its spread.
+    If you give members in place of one state, the model carries them from each analysis to the next. A variational
+    method then analyses their mean, with a hybrid of their covariance and the static one, and the LETKF updates their
+    spread.
 
     Parameters
     ----------
     background : (n,) or (N, n) array
-        The state at step 0, or the members.
+        This is the state at step 0, or the N members of an ensemble at that step.
     observations : dict of {step: Observations}
-        At any steps.
+        The readings at each observed step. The steps need not be evenly spaced.
     covariance : covariance or None
-        The static B. With members it may be None.
+        B, the static covariance of the background's error. With members it may be None, and for ``"letkf"`` it must be.
     model : model or (n, n) matrix
+        It advances a state with ``step(x)``. For ``"var4d"`` it needs ``tangent(x, dx)`` and ``adjoint(x, dy)`` too.
     method : str or function
-        "var3d", "blue", "fgat", "var4d", "envar4d", "enkf" or "letkf"; or a function of your own that is
-        called as `var4d` is and returns an `Analysis`.
+        It is ``"var3d"``, ``"blue"``, ``"fgat"``, ``"var4d"``, ``"envar4d"``, ``"enkf"`` or ``"letkf"``. The last two
+        need members. It may also be a function of your own that is called as `var4d` is and returns an `Analysis`.
     steps : int, optional
-        Where to stop, if later than the last observations.
+        The run ends at this step. By default it ends at the last observations, and it cannot end before them.
     window : int
-        For the window methods and the LETKF: each analysis takes the readings of this many steps.
+        Each analysis takes the readings of this many steps. ``"fgat"``, ``"var4d"`` and ``"envar4d"`` need a window,
+        and ``"letkf"`` may have one. With 0, each step is analysed alone.
     sliding : bool
-        Analyse at every observed step, fitting only its readings from `window` steps before.
+        If True, every observed step has an analysis of its own, which corrects the state `window` steps earlier to fit
+        that step's readings alone. By default the windows follow each other without overlap.
     localisation : Localisation, optional
-        For the members.
+        It tapers the members' covariance with distance. By default there is no taper.
     hybrid_weight : float
-        The members' share of the hybrid, from 0 to 1.
+        The members' share of the hybrid, from 0 to 1. It matters only if there are both members and a `covariance`.
     inflation : float
-        Multiplies the members' anomalies after each analysis.
+        It multiplies the members' anomalies after each analysis.
     model_error : covariance, optional
-        Q. Members get a draw of it at each step, and "var4d" takes it as a weak constraint.
+        Q, the covariance of the error that the model makes in one step. Members get a draw of it at each step, and
+        ``"var4d"`` takes it as a weak constraint.
     seed : int or Generator, optional
-        For those draws and the EnKF's.
+        It fixes those draws and the EnKF's. By default they differ at every call.
     **options
-        For the method; and `sites`, for the LETKF.
+        They are passed on to the method at each analysis, such as `solver`, `bounds` or `background_check`. ``"blue"``
+        takes none, and ``"letkf"`` only `sites`, `background_check` and `bounds`. A variational method with members
+        takes `sites` too, for the LETKF that updates them. There is no `comm`, and with members no `transform`.
 
     Returns
     -------
     CycledAnalysis
+        The state at every step from 0 and, if members were given, the members at the last step.
+
+    See Also
+    --------
+    kalman_filter : Carries the full covariance of a small state.
+    Analyser : Analyses inside a time loop of your own.
 
     Examples
     --------
@@ -172,21 +185,32 @@ def kalman_filter(
     Parameters
     ----------
     background : (n,) array
+        The first guess of the state at step 0.
     observations : dict of {step: Observations}
-    covariance : covariance
-        P at step 0.
+        The readings at each observed step, where step 0 is the background's.
+    covariance : Covariance, LinearOperator or (n, n) array
+        P at step 0, which is the covariance of the background's error.
     model : model or (n, n) matrix
-        With ``step(x)`` and ``tangent(x, dx)``.
+        It must have ``step(x)`` and ``tangent(x, dx)``. The tangent is M.
     model_error : covariance, optional
-        Q.
+        Q, the covariance of the error that the model makes in one step. By default it is zero.
     steps : int, optional
-        Where to stop, if later than the last observations.
+        The run ends at this step. By default it ends at the last observations, and it cannot end before them.
     inflation : float
-        Multiplies the standard deviations at each step.
+        It multiplies the standard deviations at each step, before Q is added.
 
     Returns
     -------
     CycledAnalysis
+        The state and its uncertainty at every step from 0. Its `covariance` is P at the last step.
+
+    See Also
+    --------
+    cycle : Runs the ensemble filters, which suit large states and need no tangent.
+
+    References
+    ----------
+    Checa-Garcia, "Data Assimilation Notebook".
 
     Examples
     --------

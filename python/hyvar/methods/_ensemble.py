@@ -47,21 +47,33 @@ def enkf(
 
     Parameters
     ----------
-    members : (N, n) array
+    members : (N, n) array or xarray object
+        The ensemble before the analysis, with one row for each member.
     observations : Observations
-        For one step.
+        The readings of one step.
     localisation : Localisation, optional
+        It tapers the members' covariance with distance. By default there is no taper.
     covariance : covariance, optional
-        Used in place of the members' own localised covariance, such as a hybrid of it.
+        It is used in place of the members' own covariance, and may be a hybrid of that. It holds its own localisation,
+        so do not pass `localisation` too.
     inflation : float
-        Multiplies the analysed members' anomalies.
+        It multiplies the analysed members' anomalies, which are their differences from their mean.
     seed : int or Generator, optional
+        It fixes the noise that is added to the readings. By default that differs at every call.
     **options
-        Any of `var3d`'s but `transform`. It does not run under MPI.
+        `alpha`, `solver`, `tolerance`, `max_iterations`, `huber`, `background_check` and `bounds` are as for `var3d`.
+        The check is against the members' mean, and every member is clipped. There is no `transform`, and no `comm`,
+        because the filter does not run under MPI.
 
     Returns
     -------
     EnsembleAnalysis
+        The analysed members, with their mean and spread.
+
+    See Also
+    --------
+    letkf : Updates the members without random noise.
+    cycle : Runs the filter through time.
 
     Examples
     --------
@@ -105,28 +117,39 @@ def letkf(
 ) -> EnsembleAnalysis:
     """The local ensemble transform Kalman filter's analysis, by compiled and threaded local solves.
 
-    Each node has its own deterministic analysis, in which a reading's weight is multiplied by the taper
-    at its distance (Hunt, Kostelich and Szunyogh, "Efficient Data Assimilation for Spatiotemporal Chaos").
+    Each node has its own deterministic analysis, in which a reading's weight is multiplied by the taper at its
+    distance.
 
     Parameters
     ----------
-    members : (N, n) array
+    members : (N, n) array or xarray object
+        The ensemble before the analysis, with one row for each member.
     observations : Observations
-        For one step. A nonlinear operator is applied to each member, and its derivatives are not used.
+        The readings of one step. A nonlinear operator is applied to each member, and its derivatives are not used.
     localisation : Localisation, optional
         Only its points and tapers matter, so ``modes="exact"`` saves its set-up. Without one there is a
         single, global analysis.
     inflation : float
-        Multiplies the analysed members' anomalies.
+        It multiplies the analysed members' anomalies, which are their differences from their mean.
     sites : (p, 1..3) array or Points, optional
-        Where the readings were taken. By default, the centre of the nodes that each one reads, which
-        needs node indices or a matrix as the operator.
+        The positions at which the readings were taken, in the localisation's coordinates. By default each is the centre
+        of the nodes that it reads, which needs node indices or a matrix as the operator.
     background_check, bounds
         As for `var3d`. The check is against the members' mean, and every member is clipped.
 
     Returns
     -------
     EnsembleAnalysis
+        The analysed members, with their mean and spread.
+
+    See Also
+    --------
+    enkf : Perturbs the readings instead, and accepts a hybrid covariance.
+    cycle : Runs the filter through time.
+
+    References
+    ----------
+    Hunt, Kostelich and Szunyogh, "Efficient Data Assimilation for Spatiotemporal Chaos", Section 2.3.
 
     Examples
     --------

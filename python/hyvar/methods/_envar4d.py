@@ -39,17 +39,29 @@ def fgat(
     Parameters
     ----------
     background : (n,) or (steps + 1, n) array
-        The state at step 0 for `model` to advance, or without one the stored state at every step.
+        With a `model`, this is the state at step 0. Without one, it is the stored state at every step.
     observations : dict of {step: Observations}
-    covariance : covariance
+        The readings at each observed step, where step 0 is the background's first.
+    covariance : Covariance, LinearOperator or (n, n) array
+        B, the covariance of the background's error.
     model : model or (n, n) matrix, optional
-        Only its ``step(x)`` is used.
+        It advances the state from step 0. Only its ``step(x)`` is used.
     **options
-        Any of `var3d`'s.
+        `alpha`, `solver`, `tolerance`, `max_iterations`, `bounds`, `transform`, `huber`, `background_check` and `comm`
+        are passed on to `var3d`.
 
     Returns
     -------
     WindowAnalysis
+        The analysis at step 0. Its trajectory is the model's run from there, or else the corrected stored series.
+
+    See Also
+    --------
+    envar4d, var4d : Let the increment change through the window.
+
+    References
+    ----------
+    Lim et al., "Hybrid Data Assimilation: an Ensemble-Variational Approach", Section II-A.
 
     Examples
     --------
@@ -83,25 +95,38 @@ def envar4d(
     Parameters
     ----------
     background : (n,) or (steps + 1, n) array
-        The state at step 0 for `model` to advance, or with `trajectories` the state at every step.
+        With a `model`, this is the state at step 0. With `trajectories`, it is the stored state at every step.
     observations : dict of {step: Observations}
-    covariance : covariance
-        An `EnsembleCovariance` of the members at step 0, localised or not, or a hybrid that holds one.
-        With a model, any other covariance of up to 1,000 nodes or modes uses its root's columns as members.
-    model : model or (n, n) matrix
-        Only its ``step(x)`` is used.
-    trajectories : (N, steps + 1, n) array
-        In place of `model`: the members' runs, which you have already made.
+        The readings at each observed step, where step 0 is the background's first.
+    covariance : Covariance
+        B is an `EnsembleCovariance` of the members at step 0, localised or not, or a hybrid that holds one. With a
+        model, any other covariance of up to 1,000 nodes or modes will do, and its root's columns serve as members.
+    model : model or (n, n) matrix, optional
+        It advances the background and the members. Only its ``step(x)`` is used. Give either this or `trajectories`.
+    trajectories : (N, steps + 1, n) array or xarray object, optional
+        These are the members' runs, if you have already made them. They must start from the covariance's members.
     epsilon : float
         The model runs from ``background + epsilon * anomalies``, and the spread that results is divided
         by `epsilon`. A small value approaches the tangent-linear model.
     **options
-        Any of `var3d`'s, `comm` among them. Each rank then passes its own nodes. With `transform`, the
-        covariance is that of the transformed members, and `trajectories` are in the field's own units.
+        `alpha`, `solver`, `tolerance`, `max_iterations`, `bounds`, `transform`, `huber`, `background_check` and `comm`
+        are passed on to `var3d`. With `comm`, each rank passes its own nodes. With `transform`, the covariance is that
+        of the transformed members, and `trajectories` are in the field's own units.
 
     Returns
     -------
     WindowAnalysis
+        The analysis at step 0. Its trajectory is the model's run from there, or else the corrected stored series.
+
+    See Also
+    --------
+    fgat : Uses one increment for the whole window, and needs no ensemble.
+    var4d : Uses the model's tangent and adjoint in place of members.
+    cycle : Analyses one window after another.
+
+    References
+    ----------
+    Lim, "Hybrid Data Assimilation with Ensemble Covariance Matrices for Forecasting Air Pollution Data", Section 2.2.1.
 
     Examples
     --------

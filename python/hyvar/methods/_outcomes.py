@@ -19,11 +19,12 @@ class WindowAnalysis(Analysis):
     trajectory : (steps + 1, n) array
         The analysis at every step up to the last one observed, or at every step of a stored series.
     model_errors : (steps, n) array or None
-        With a weak constraint, what was added after each of the model's steps.
+        With a weak constraint, these are the errors η that were added after each of the model's steps.
     inner_iterations : tuple of int
-        For `var4d`, the iterations of each outer loop.
+        For `var4d`, it counts the inner iterations of each outer loop. Other methods leave it empty.
     rejected : dict or None
-        For each observed step, the readings that the background check threw out.
+        It maps each observed step to a boolean array, which is True at the readings that the background check threw
+        out. It is None if there was no check.
 
     Examples
     --------
@@ -39,7 +40,15 @@ class WindowAnalysis(Analysis):
     _stored: tuple[Uncertainty, Form, tuple[int, ...]] | None = field(default=None, repr=False)
 
     def trajectory_std(self) -> Any:
-        """`std` at every step of a window that was given as a stored series."""
+        """The standard deviation of the analysis error at every step of a window that was given as a stored series.
+
+        If the window was analysed with a model, run the draws from `members` through that model instead.
+
+        Returns
+        -------
+        (steps + 1, n) array or xarray object
+            It has the form and the unit of `trajectory`.
+        """
         if self._stored is None:
             raise ValueError("only a stored series has this; with a model, run result.members(size) through it")
         uncertainty, form, shape = self._stored
@@ -53,7 +62,9 @@ class EnsembleAnalysis(Analysis):
     Attributes
     ----------
     ensemble : like the members given
-        The analysed members, inflated.
+        These are the analysed members, after inflation and any clipping.
+    clipped : int
+        The number of values that were moved into the bounds, summed over the members.
 
     Examples
     --------
@@ -75,11 +86,12 @@ class CycledAnalysis(Analysis):
     Attributes
     ----------
     ensemble : like the members given, or None
-        The members at the last step, from which a later run can go on.
+        The members at the last step, from which a later run can go on. It is None if no members were given.
     covariance : DenseCovariance or None
-        Likewise the Kalman filter's covariance.
+        The Kalman filter's covariance at the last step, from which a later run can go on. It is None for `cycle`.
     rejected : dict or None
-        For each observed step, the readings that the background check threw out.
+        It maps each observed step to a boolean array, which is True at the readings that the background check threw
+        out. It is None if there was no check.
 
     Examples
     --------

@@ -20,7 +20,12 @@ class LogTransform:
     Parameters
     ----------
     offset : float
-        The level below which differences stop mattering, such as a detection limit.
+        The level below which differences stop mattering, such as a detection limit. It is in the field's unit, and is
+        zero or positive.
+
+    See Also
+    --------
+    var3d : Takes this as its `transform`.
 
     Examples
     --------
@@ -36,7 +41,20 @@ class LogTransform:
             positive(self.offset, "an offset that is not zero")
 
     def forward(self, values: Any, name: str = "the field") -> Any:
-        """log(values + offset)."""
+        """Transform a field to log(values + offset).
+
+        Parameters
+        ----------
+        values : array or xarray object
+            The field, in its own unit. Every value must be above -offset, or NaN.
+        name : str
+            An error message calls the values by this name.
+
+        Returns
+        -------
+        array or xarray object
+            The logarithms, with the shape and any labels of `values`.
+        """
         if is_labelled(values) and hasattr(values, "data_vars"):
             return values.map(self.forward)
         shifted = as_array(values, name) + self.offset
@@ -48,7 +66,13 @@ class LogTransform:
         return values.copy(data=np.log(shifted)) if is_labelled(values) else np.log(shifted)
 
     def inverse(self, values: Any) -> Any:
-        """exp(values) - offset."""
+        """Undo `forward`, by returning exp(values) - offset.
+
+        Parameters
+        ----------
+        values : array or xarray object
+            The logarithms, of any shape.
+        """
         return np.exp(values) - self.offset
 
     def _slope(self, state: Array) -> Array:

@@ -75,21 +75,22 @@ class Analysis:
     Attributes
     ----------
     state, increment : like the background
-        The analysis, and the analysis less the background. Masked nodes are NaN, or masked.
+        These are the analysis, and the analysis less the background. Masked nodes are NaN, or masked.
     cost : float or (K,) array
-        J at the minimum.
+        The value of the cost function J at its minimum, for each step.
     converged : bool
-        Whether every step converged. If not, a `ConvergenceWarning` was given too.
+        It is True if every step converged. If not, a `ConvergenceWarning` was given too.
     iterations : int or (K,) array
-        Zero for the direct and dual solvers.
+        The number of iterations at each step. It is zero for the direct and dual solvers.
     solver : str
-        The solver that ran.
+        The name of the solver that ran.
     rejected : boolean array like the observations, or None
-        The readings that the background check threw out.
+        It is True at the readings that the background check threw out, and None if there was no check.
     clipped : int or (K,) array
-        How many nodes were moved into the bounds.
+        The number of nodes that were moved into the bounds, at each step.
     cost_history : tuple of float
-        With an outer loop and a single step: J at the background, then after each outer iteration.
+        It holds J at the background, and then after each outer iteration. It is empty unless a single step was analysed
+        with an outer loop, as for a nonlinear operator or by `var4d`.
 
     Examples
     --------
@@ -120,22 +121,67 @@ class Analysis:
         return self._known().errors.exact
 
     def std(self, step: int | None = None) -> Any:
-        """The analysis error's standard deviation at each node, computed now, with no n × n matrix.
+        """The standard deviation of the analysis error at each node.
 
-        It has the state's shape, or one step's. Steps that share their errors share one read-only row.
+        It is computed when you ask for it, without an n × n matrix. `std_is_exact` says whether it is an estimate.
+
+        Parameters
+        ----------
+        step : int, optional
+            The index of one step, counted from the end if negative. By default every step is given.
+
+        Returns
+        -------
+        array or xarray object
+            It has the shape and the unit of `state`, or of one step of it. Steps that share their errors share one
+            read-only row.
         """
         return self._known().spread(step, squared=False)
 
     def variance(self, step: int | None = None) -> Any:
-        """The square of `std`."""
+        """The variance of the analysis error at each node, which is the square of `std`.
+
+        Parameters
+        ----------
+        step : int, optional
+            As for `std`.
+        """
         return self._known().spread(step, squared=True)
 
     def members(self, size: int, *, seed: int | np.random.Generator | None = None, step: int | None = None) -> Any:
-        """`size` draws from the posterior, along a new first axis, for every step or for one."""
+        """Draw states from the posterior distribution: the analysis plus random errors, clipped to any bounds.
+
+        Parameters
+        ----------
+        size : int
+            The number of states to draw.
+        seed : int or Generator, optional
+            It fixes the draws. By default they differ at every call.
+        step : int, optional
+            As for `std`. A cycled run can draw only at its last step, so pass -1.
+
+        Returns
+        -------
+        array or xarray object
+            The draws lie along a new first axis, or a ``member`` dimension. Each is like `state`, or one step of it.
+        """
         return self._known().members(size, seed, step)
 
     def gain(self, step: int | None = None) -> Array:
-        """The dense (n, p) matrix K = B Hᵀ (H B Hᵀ + αR)⁻¹, with zeros for missing observations."""
+        """The gain K = B Hᵀ (H B Hᵀ + αR)⁻¹, which turns the readings' departures into the increment.
+
+        The results of `enkf`, `letkf`, `cycle` and `kalman_filter` keep no gain.
+
+        Parameters
+        ----------
+        step : int, optional
+            The index of the step, counted from the end if negative. It is needed if there are several steps.
+
+        Returns
+        -------
+        (n, p) array
+            The dense matrix, with a column of zeros for each missing observation.
+        """
         return self._known().gain(step)
 
 

@@ -32,39 +32,56 @@ def var3d(
     background_check: float | None = None,
     comm: Any = None,
 ) -> Analysis:
-    """Minimise J(δx) = α/2 δxᵀ B⁻¹ δx + ½ ‖H(background + δx) - y‖² in the norm of R⁻¹, at each step.
+    """Correct a background with observations by 3D-Var, at one step or at each step of a series.
+
+    The increment δx minimises J(δx) = α/2 δxᵀ B⁻¹ δx + ½ ‖H(background + δx) - y‖², where the norm is that of R⁻¹. Here
+    y are the readings, H is their operator, and B and R are the error covariances of the background and of y.
 
     Parameters
     ----------
     background : (n,) or (K, n) array, or xarray object
-        Nodes that are NaN throughout, or masked, stay so.
+        The model's state at n nodes, for one step or for K. Nodes that are NaN throughout, or masked, stay so.
     observations : Observations
-        With one row for each row of the background.
-    covariance : covariance, LinearOperator or (n, n) array
+        The readings, with one row for each row of the background. Their operator may be nonlinear.
+    covariance : Covariance, LinearOperator or (n, n) array
+        B, the covariance of the background's error. All steps share it.
     alpha : float
-        The weight of the background term.
+        α, the weight of the background term. A larger value keeps the analysis nearer the background.
     solver : {"auto", "direct", "dual", "cg", "lbfgs"}
-        ``"direct"`` factors the Hessian in control space and ``"dual"`` in observation space, once for a
-        series. ``"cg"`` and ``"lbfgs"`` iterate, each step starting from the last one's solution.
-        ``"auto"`` takes the cheapest, and the result says which.
+        ``"direct"`` factors the Hessian in control space and ``"dual"`` in observation space, once for a series.
+        ``"cg"`` and ``"lbfgs"`` iterate, each step starting from the last one's solution. ``"auto"`` takes the
+        cheapest, and the result says which.
     tolerance : float
-        The relative error at which an iterative solver stops.
+        An iterative solver stops when the solution's relative error is below this.
     max_iterations : int, optional
-        For each step; 5000 by default.
+        An iterative solver takes at most this many iterations for each step. By default it is 5000.
     bounds : (lower, upper), optional
         The analysis is clipped to these. Each is None, a number or (n,) values.
     transform : LogTransform, optional
+        With this, the logarithm of the field is analysed, and `covariance` must be that of the logarithm. The operator
+        must select or interpolate.
     huber : float, optional
         A residual of more than this many sigma costs linearly rather than quadratically. 1.5 is usual.
     background_check : float, optional
         Reject a reading that is more than this many standard deviations from the background or, among
         8 to 3000 sensors, from what the others predict. 3 is a good choice.
     comm : MPI communicator, optional
-        Each rank passes its own nodes and observations.
+        Each rank passes its own nodes and observations. The operator must be linear.
 
     Returns
     -------
     Analysis
+        The corrected state in the background's form, with its increment and its uncertainty.
+
+    See Also
+    --------
+    assimilate : Reads and matches the inputs, chooses a covariance and analyses, in one call.
+    tune : Chooses the covariance from the readings.
+    Analyser : Keeps its set-up from one step of a running model to the next.
+
+    References
+    ----------
+    Lim et al., "Hybrid Data Assimilation: an Ensemble-Variational Approach", Algorithm 2.
 
     Examples
     --------
@@ -154,6 +171,19 @@ def blue(background: Any, observations: Observations, covariance: Any) -> Analys
     ----------
     background, observations, covariance
         As for `var3d`. The operator must be linear.
+
+    Returns
+    -------
+    Analysis
+        The same analysis as `var3d` gives, found without iterating.
+
+    See Also
+    --------
+    var3d : Adds iterative solvers, nonlinear operators, bounds and quality control.
+
+    References
+    ----------
+    Gürol and Flayac, "BE: Data Assimilation", Eq. 1.
 
     Examples
     --------

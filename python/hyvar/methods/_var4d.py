@@ -47,34 +47,49 @@ def var4d(
     Parameters
     ----------
     background : (n,) array
+        The first guess of the state at step 0.
     observations : dict of {step: Observations}
-        Step 0 is the background's. Networks may differ between steps, and operators may be nonlinear.
-    covariance : covariance
-        B.
+        The readings at each observed step, where step 0 is the background's. Networks may differ between steps, and
+        operators may be nonlinear.
+    covariance : Covariance, LinearOperator or (n, n) array
+        B, the covariance of the background's error.
     model : model or (n, n) matrix
-        With ``step(x)``, ``tangent(x, dx)`` and ``adjoint(x, dy)``. The adjoint is tested first.
+        It must have ``step(x)``, ``tangent(x, dx)`` and ``adjoint(x, dy)``. The adjoint is tested first.
     model_error : covariance, optional
-        Q, for the error η added at each step. Without it the model is exact: the strong constraint.
+        Q, the covariance of the error η that is added at each step. Without it the model is taken to be exact, which is
+        the strong constraint.
     alpha, solver, tolerance, huber
-        As for `var3d`, for the inner loop.
+        As for `var3d`. The solver and its tolerance are those of the inner loop.
     max_iterations : int, optional
-        The most iterations in each inner loop.
+        Each inner loop takes at most this many iterations. By default it is 5000.
     outer_loops : int
-        The most outer loops.
+        At most this many outer loops are run.
     outer_tolerance : float
-        They stop when the increment changes by less than this share of itself.
+        The outer loops stop when the increment changes by less than this share of itself.
     precondition : bool
         Minimise over χ, where ``δx = B.sqrt @ χ``. False runs conjugate gradients on δx itself, which
         needs `B.inverse` and usually many more iterations.
     background_check : float, optional
-        As for `var3d`, against the background's run. It costs a tangent and an adjoint run for each reading.
+        As for `var3d`, but against the model's run from the background. It costs a tangent and an adjoint run for each
+        reading.
     bounds : (lower, upper), optional
-        The analysis at step 0 is clipped to these.
+        The analysis at step 0 is clipped to these, which are as for `var3d`.
 
     Returns
     -------
     WindowAnalysis
-        With `cost_history`, the cost at the background and after each outer loop.
+        The analysis at step 0 and its trajectory. Its `cost_history` has the cost at the background and after each
+        outer loop.
+
+    See Also
+    --------
+    envar4d, fgat : Analyse a window without a tangent or an adjoint.
+    hyvar.testing.check_tangent, hyvar.testing.check_adjoint : Test a model's derivatives.
+
+    References
+    ----------
+    Lim, "Hybrid Data Assimilation with Ensemble Covariance Matrices for Forecasting Air Pollution Data".
+    Gürol and Flayac, "BE: Data Assimilation", Section 2.3.
 
     Examples
     --------

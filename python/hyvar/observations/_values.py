@@ -64,17 +64,20 @@ class Observations:
 
     Parameters
     ----------
-    values : (p,) or (K, p) array
-        One row for each step. NaN or a masked entry is a missing value. A float64 array is not copied.
+    values : (p,) or (K, p) array, or xarray object
+        The readings of p sensors, with one row for each step. NaN or a masked entry is a missing value. A float64 array
+        is not copied.
     sigma : float, (p,) or (K, p) array, optional
-        The errors' standard deviation. Leave it out only with `error_covariance`, or for `tune` to estimate.
+        The errors' standard deviation, in the readings' unit. Leave it out only with `error_covariance`, or for `tune`
+        to estimate.
     operator : optional
-        None if every node is observed; node indices; a dense or sparse (p, n) matrix; a SciPy
-        ``LinearOperator`` with its adjoint; or a nonlinear operator, which is an object with
-        ``__call__(x)``, ``tangent(x, dx)`` and ``adjoint(x, dy)``. With a `hyvar.io.SensorOperator`, the values
-        and errors may be those of all the sensors that it was made for, and the dropped ones are left out.
+        H, which predicts the readings from a state. The default, None, means that every node is observed. Otherwise it
+        is p node indices, a dense or sparse (p, n) matrix, a SciPy ``LinearOperator`` with its adjoint, or a nonlinear
+        operator, which is an object with ``__call__(x)``, ``tangent(x, dx)`` and ``adjoint(x, dy)``. With a
+        `hyvar.io.SensorOperator`, the values and errors may be those of all the sensors that it was made for, and the
+        dropped ones are left out.
     error_covariance : (p, p) array or covariance, optional
-        R, for correlated errors, in place of `sigma`.
+        R, the covariance of errors that are correlated between sensors. Give it in place of `sigma`.
     replicated : bool
         Under MPI each process passes its own sensors by default. With True, every process passes the same
         values and errors, and the operator's columns for its own nodes, so a sensor may read any process's nodes.
@@ -82,9 +85,16 @@ class Observations:
     Attributes
     ----------
     values : (p,) or (K, p) array
+        The readings, with NaN for those that are missing.
     sigma : (p,) or (K, p) array, or None
+        The errors' standard deviation. With an `error_covariance`, it is the square root of that matrix's diagonal.
     operator, error_covariance, replicated
-        As given.
+        These are as given, except that a `hyvar.io.SensorOperator` becomes its matrix and R becomes an array.
+
+    See Also
+    --------
+    hyvar.io.sensor_operator : Builds the operator from the sensors' positions.
+    hyvar.io.read_sensors : Reads a table of sensor readings.
 
     Examples
     --------
