@@ -37,12 +37,17 @@ class Covariance(LinearOperator, Stored):
     To add one, subclass this, call ``super().__init__(n)`` and define ``_apply(rows)``, which returns
     B x for each row x of a (K, n) array. It then works with every operator, solver and method.
 
+    Parameters
+    ----------
+    size : int
+        n, the number of entries in a state. B has the shape (n, n).
+
     Attributes
     ----------
     sqrt : LinearOperator or None
-        An n × m root, with B = sqrt · sqrtᵀ, where one exists.
+        An n × m root, with B = sqrt · sqrtᵀ. It is None if the covariance has no root.
     inverse : LinearOperator or None
-        B⁻¹, where it is cheap.
+        B⁻¹, where it is cheap to apply. Otherwise it is None.
 
     Examples
     --------
@@ -102,7 +107,7 @@ class Covariance(LinearOperator, Stored):
         return None
 
     def variance(self) -> Array:
-        """The diagonal of B."""
+        """The variance at each node, which is the diagonal of B, as an (n,) array."""
         size = self.shape[0]
         result = np.empty(size)
         for span in batches(size, size):
@@ -110,7 +115,20 @@ class Covariance(LinearOperator, Stored):
         return result
 
     def sample(self, size: int | None = None, *, seed: int | np.random.Generator | None = None) -> Array:
-        """Noise with zero mean and this covariance: (size, n), or (n,) if `size` is None."""
+        """Draw random noise with zero mean and this covariance.
+
+        Parameters
+        ----------
+        size : int, optional
+            The number of draws. By default there is one.
+        seed : int or Generator, optional
+            It fixes the draws. By default they differ at every call.
+
+        Returns
+        -------
+        (size, n) or (n,) array
+            Each row is a draw. If `size` is None, the one draw has no first axis.
+        """
         count = 1 if size is None else whole(size, "size")
         require_memory(16.0 * count * self.shape[0], f"{count:,} draws", "draw fewer at a time")
         draws = self._draw(count, np.random.default_rng(seed))
@@ -221,7 +239,7 @@ class Facade(Covariance):
         return self._form._work
 
     def variance(self) -> Array:
-        """The diagonal of B."""
+        """The variance at each node, which is the diagonal of B, as an (n,) array."""
         return self._form.variance()
 
     def _draw(self, count: int, rng: np.random.Generator) -> Array:

@@ -15,12 +15,12 @@ from hyvar.covariance._grid import GridCovariance, for_each_axis, grid_shape, le
 
 
 class DiffusionCovariance(GridCovariance, kind="diffusion"):
-    """``order`` steps of implicit diffusion along each axis of a grid, scaled to `sigma`.
+    """A smooth covariance on a grid that may have walls, land or periodic axes, made by implicit diffusion.
 
-    Along an axis the correlation operator is ``(I - L² ∂²)⁻ᴹ`` with ``L² = D² / (2M - 3)``, whose
-    kernel is the auto-regressive function of order M and length D (`AutoRegressive`). The axes'
-    roots are multiplied. That keeps `sqrt`, `inverse` and the variance exact at every cell, beside
-    walls too, at a cost linear in the number of cells and independent of the length.
+    It takes `order` steps of diffusion along each axis, and is scaled to `sigma`. Along an axis the correlation
+    operator is ``(I - L² ∂²)⁻ᴹ`` with ``L² = D² / (2M - 3)``, whose kernel is the auto-regressive function of order M
+    and length D (`AutoRegressive`). The axes' roots are multiplied. That keeps `sqrt`, `inverse` and the variance exact
+    at every cell, beside walls too, at a cost linear in the number of cells and independent of the length.
 
     Correlation never crosses a masked cell. It goes round one only by moving along the axes in
     turn, so within a length of an obstacle it is weaker than isotropic diffusion would make it.
@@ -28,20 +28,31 @@ class DiffusionCovariance(GridCovariance, kind="diffusion"):
     Parameters
     ----------
     shape : int or tuple of int
-        The grid, of one to three axes. A state is the field flattened in C order.
+        The number of cells along each of one to three axes. A state is the field flattened in C order.
     sigma : float or array
-        Standard deviation, for all cells or for each.
+        The error's standard deviation, in the field's unit. It is one number, or an array that has the grid's shape or
+        is flat.
     length : float or sequence of float
-        D, for all axes or for each, in the unit of `spacing`.
+        D, the correlation length, for all axes or for each. It is in the unit of `spacing`, and at most 10,000 cells.
     order : int
-        M, which is even. 2 gives SOAR, and large orders approach a Gaussian.
+        M, the number of diffusion steps, which must be even. 2 gives SOAR, and large orders approach a Gaussian.
     periodic : bool or sequence of bool
-        Which axes wrap round. The others end in walls.
+        It says whether the grid wraps round, for all axes or for each. An axis that does not wrap ends in walls.
     spacing : float or sequence of float
-        Distance between cells.
+        The distance between neighbouring cells, for all axes or for each. By default lengths count cells.
     mask : bool array, optional
-        True at land or buildings, as in `numpy.ma`. The variance and the inverse are zero there.
-        By default, where `sigma` has no value, if that is a masked array or an xarray one.
+        It is True at land or buildings, as in `numpy.ma`, and has the grid's shape or is flat. The variance and the
+        inverse are zero there. By default, if `sigma` is a masked array or an xarray one, the cells where it has no
+        value are masked.
+
+    See Also
+    --------
+    RecursiveFilterCovariance : Gives a cheaper, Gaussian correlation on a grid with no obstacles.
+    DistanceCovariance : Works on scattered points.
+
+    References
+    ----------
+    Gürol and Flayac, "BE: Data Assimilation", Section 2.
 
     Examples
     --------

@@ -17,19 +17,33 @@ from hyvar.geometry import order_of_points
 
 
 class EnsembleCovariance(Estimated, kind="ensemble"):
-    """B = C ∘ (X Xᵀ), where X holds the members' anomalies over √(N - 1) and C is the localisation.
+    """The covariance of an ensemble's members, with or without localisation.
+
+    It is B = C ∘ (X Xᵀ). X holds the anomalies, which are the members less their mean, divided by √(N - 1). C is the
+    localisation, and ∘ multiplies entry by entry. B has a `sqrt` unless the localisation's modes are ``"exact"``.
 
     Parameters
     ----------
     members : (N, n) array or xarray object
-        A node that is NaN or masked in every member is masked: it has no variance.
+        The N states, one in each row. A node that is NaN or masked in every member is masked: it has no variance.
     localisation : Localisation, optional
+        C, which damps the covariance between distant nodes. By default nothing is damped.
     inflation : float
-        Multiplies the anomalies, so its square multiplies B.
+        It multiplies the anomalies, so its square multiplies B.
     dtype : float64 or float32
-        How X and the modes are stored. Sums are always in float64.
+        X and the modes are stored in this precision. Sums are always in float64.
     comm : MPI communicator, optional
-        Makes bad members on one rank an error on all, and lets a rank's whole share be masked.
+        Each rank passes its own nodes. With this, bad members on one rank are an error on all, and a rank's whole share
+        may be masked.
+
+    See Also
+    --------
+    sample_ensemble : Draws members from a model's history.
+    HybridCovariance : Adds a static part, for the errors that a small ensemble misses.
+
+    References
+    ----------
+    Lim et al., "Hybrid Data Assimilation: an Ensemble-Variational Approach", Section III.
 
     Examples
     --------

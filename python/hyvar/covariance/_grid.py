@@ -117,7 +117,7 @@ class GridCovariance(Covariance):
         return RowOperator(self.shape, invert, invert) if self._invertible else None
 
     def variance(self) -> Array:
-        """The diagonal of B."""
+        """The variance at each node, which is the diagonal of B, as an (n,) array."""
         return self._product.sigma.ravel() ** 2
 
     def _stored(self) -> dict[str, Any]:

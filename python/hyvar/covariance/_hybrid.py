@@ -61,7 +61,7 @@ class _Sum(Covariance):
         return sum(term.part._work for term in self._terms)
 
     def variance(self) -> Array:
-        """The diagonal of B."""
+        """The variance at each node, which is the diagonal of B, as an (n,) array."""
         return self._total(1, lambda term: term.weight * term.part.variance())[0]
 
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
@@ -138,10 +138,22 @@ class _Sum(Covariance):
 class HybridCovariance(_Sum, kind="hybrid"):
     """A weighted sum of covariances, usually a localised ensemble and a static one.
 
+    It has a `sqrt` if every term of positive weight has one.
+
     Parameters
     ----------
     terms : sequence of (weight, covariance)
-        Weights multiply the covariances, not their roots, and need not add up to one.
+        The covariances must all have one size. The weights multiply the covariances, not their roots, and need not add
+        up to one. None may be negative, and at least one must be positive.
+
+    See Also
+    --------
+    tune : Chooses a hybrid from the readings.
+    hyvar.tuning.build_covariance : Builds the usual hybrid from a few numbers.
+
+    References
+    ----------
+    Lim, "Hybrid Data Assimilation with Ensemble Covariance Matrices for Forecasting Air Pollution Data".
 
     Examples
     --------
@@ -188,9 +200,12 @@ class HybridCovariance(_Sum, kind="hybrid"):
 class BlockCovariance(_Sum, kind="block"):
     """Covariances of consecutive parts of the state, such as different fields, with none between them.
 
+    It has a `sqrt`, or an `inverse`, if every block has one.
+
     Parameters
     ----------
     blocks : sequence of covariances
+        There is one for each part, in the order of the state. Their sizes add up to the state's.
 
     Examples
     --------

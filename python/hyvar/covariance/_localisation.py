@@ -41,7 +41,10 @@ def _unit_columns(rows: Array) -> None:
 
 
 class Localisation(Stored, kind="localisation"):
-    """The taper C in B = C ∘ P, and its root L with C ≈ L Lᵀ.
+    """A taper that damps the spurious covariances that a small ensemble shows between distant nodes.
+
+    The taper is the matrix C in B = C ∘ P, where P is the ensemble's covariance and ∘ multiplies entry by entry. Unless
+    `modes` is ``"exact"``, C is approximated by L Lᵀ, where the columns of L are its leading modes.
 
     Parameters
     ----------
@@ -49,11 +52,12 @@ class Localisation(Stored, kind="localisation"):
         The position of each entry of the state. The third column is vertical. With two columns both
         are horizontal, unless `vertical` is given, which makes the second vertical.
     horizontal, vertical : function of distance, optional
-        At least one, such as `GaspariCohn`. C is their product.
+        These are the tapers in each direction, such as `GaspariCohn`, with lengths in the unit of `points`. Give at
+        least one. C is their product.
     modes : int, float, pair or "exact"
-        How many modes of each taper to keep: a count, or a fraction of its variance. One value serves
-        both directions, and a pair is (horizontal, vertical). L has every product of a horizontal and
-        a vertical mode. ``"exact"`` truncates nothing and suits sensor networks.
+        It says how many modes of each taper to keep: an int is a count, and a float is a fraction of the taper's
+        variance. One value serves both directions, and a pair is (horizontal, vertical). L has every product of a
+        horizontal and a vertical mode. ``"exact"`` truncates nothing and suits sensor networks.
     normalise : bool
         Rescale L's rows to unit length, so that truncation does not shrink the variance.
     comm : MPI communicator, optional
@@ -62,16 +66,25 @@ class Localisation(Stored, kind="localisation"):
     Attributes
     ----------
     points : Points
+        The positions, split into their horizontal and vertical coordinates.
     horizontal, vertical
-        As given.
+        These are the tapers as they were given.
     modes : (int, int) or "exact"
-        The numbers of horizontal and vertical modes kept; 1 where there is no taper.
+        The numbers of horizontal and vertical modes that are kept. A direction with no taper counts 1.
     explained_variance : float
-        The share of C's variance in the modes kept.
+        The share of C's variance that the kept modes hold. It is 1 for ``"exact"``.
     cumulative_variance : dict
-        For ``"horizontal"`` and ``"vertical"``, the share in the first 1, 2, ... modes.
+        It maps ``"horizontal"`` and ``"vertical"`` to the share of that taper's variance in its first 1, 2, ... modes.
     sqrt : (n, r) array or None
-        L.
+        L, with one column for each of the r modes. It is None for ``"exact"``.
+
+    See Also
+    --------
+    EnsembleCovariance, letkf : Take this as their `localisation`.
+
+    References
+    ----------
+    Lim et al., "Hybrid Data Assimilation: an Ensemble-Variational Approach", Section III-B.
 
     Examples
     --------

@@ -28,13 +28,14 @@ class RecursiveFilterCovariance(GridCovariance, kind="recursive-filter"):
     Parameters
     ----------
     shape : int or tuple of int
-        The grid, of one to three axes. A state is the field flattened in C order.
+        The number of cells along each of one to three axes. A state is the field flattened in C order.
     sigma : float or array
-        Standard deviation, for all cells or for each.
+        The error's standard deviation, in the field's unit. It is one number, or an array that has the grid's shape or
+        is flat.
     length : float or sequence of float
-        For all axes or for each, in the unit of `spacing`.
+        The Gaussian's length, for all axes or for each. It is in the unit of `spacing`, and at most 10,000 cells.
     spacing : float or sequence of float
-        Distance between cells.
+        The distance between neighbouring cells, for all axes or for each. By default lengths count cells.
 
     Examples
     --------

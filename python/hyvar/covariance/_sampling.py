@@ -16,29 +16,41 @@ METHODS = ("coherent", "independent", "mean")
 def sample_ensemble(
     history: Any, size: int = 40, method: str = "coherent", seed: int = 0, *, comm: Any = None, ids: Any = None
 ) -> Any:
-    """Draw one member from each of `size` consecutive groups of steps, split as `numpy.array_split` does.
+    """Make an ensemble from a model's history, by drawing one member from each of `size` groups of steps.
+
+    The groups are consecutive, and are split as `numpy.array_split` does.
 
     Parameters
     ----------
     history : (K, n) array or xarray object
-        Also any object with a ``shape`` whose slices are arrays, which is then read a few steps at a
-        time. A node that is NaN at every step stays NaN.
+        The model's state at K steps. It may also be any object with a ``shape`` whose slices are arrays, which is then
+        read a few steps at a time. A node that is NaN at every step stays NaN.
     size : int
         The number of members, from 2 to K.
     method : {"coherent", "independent", "mean"}
-        ``"coherent"`` draws mean + Σₜ zₜ (xₜ - mean) / √g over the group's g steps, with one normal zₜ a
-        step, which keeps the spatial structure. ``"independent"`` is the paper's: each node is drawn on
-        its own with the same mean and variance, which adds white noise. ``"mean"`` is the group's mean.
+        ``"coherent"`` draws mean + Σₜ zₜ (xₜ - mean) / √g over the group's g steps, with one normal zₜ a step, which
+        keeps the spatial structure. ``"independent"`` is the method of Lim et al.: each node is drawn on its own with
+        the same mean and variance, which adds white noise. ``"mean"`` takes the group's mean.
     seed : int
         A draw depends only on the seed, the member and the node: not on threads, back end or ranks.
     comm : MPI communicator, optional
         Each rank passes its own nodes.
     ids : (n,) integer array, optional
-        The nodes' global numbers. By default they are numbered in order, rank after rank.
+        The nodes' global numbers, on which the draws of ``"independent"`` depend. By default the nodes are numbered in
+        order, rank after rank.
 
     Returns
     -------
-    (size, n) array, or an xarray object with a ``member`` dimension
+    (size, n) array or xarray object
+        The members. An xarray history gives an object with a ``member`` dimension.
+
+    See Also
+    --------
+    EnsembleCovariance : Turns the members into a covariance.
+
+    References
+    ----------
+    Lim et al., "Hybrid Data Assimilation: an Ensemble-Variational Approach", Algorithm 1.
 
     Examples
     --------

@@ -54,14 +54,15 @@ class _DiagonalRoot(Root):
 
 
 class DiagonalCovariance(Covariance, kind="diagonal"):
-    """Independent errors.
+    """The covariance of errors that are independent from node to node.
 
     Parameters
     ----------
     sigma : (n,) array or float
-        The standard deviation at each node.
+        The error's standard deviation, in the field's unit, for each node or for all. An array may hold zero at nodes
+        that are known exactly or masked, and there is then no `inverse`.
     size : int, optional
-        n, if `sigma` is one number.
+        n, the number of nodes. It is needed if `sigma` is one number.
 
     Examples
     --------
@@ -85,7 +86,7 @@ class DiagonalCovariance(Covariance, kind="diagonal"):
         return DiagonalCovariance(1 / self._sigma) if self._sigma.all() else None
 
     def variance(self) -> Array:
-        """The diagonal of B."""
+        """The variance at each node, which is the diagonal of B, as an (n,) array."""
         return self._sigma**2
 
     def _sandwich(self, operator: LinearMap) -> Array:
@@ -104,8 +105,12 @@ class DenseCovariance(Covariance, kind="dense"):
     Parameters
     ----------
     matrix : (n, n) array
-        Symmetric and positive semi-definite. The latter is checked on up to 600 nodes at once, and in
+        It must be symmetric and positive semi-definite. The latter is checked straight away on up to 600 nodes, and in
         full when a root is needed.
+
+    See Also
+    --------
+    DistanceCovariance : Stores no matrix, and so suits large meshes.
 
     Examples
     --------
@@ -154,7 +159,7 @@ class DenseCovariance(Covariance, kind="dense"):
         return aslinearoperator(np.linalg.inv(self._correlation()) / self._scale / self._scale[:, None])
 
     def variance(self) -> Array:
-        """The diagonal of B."""
+        """The variance at each node, which is the diagonal of B, as an (n,) array."""
         return self._matrix.diagonal().copy()
 
     def _sandwich(self, operator: LinearMap) -> Array:
@@ -168,18 +173,27 @@ class DenseCovariance(Covariance, kind="dense"):
 
 
 class DistanceCovariance(Facade, kind="distance"):
-    """B[i, k] = σᵢ σₖ · correlation(distance), on scattered points, never stored as a matrix.
+    """A covariance on scattered points that depends on their distance: B[i, k] = σᵢ σₖ · correlation(distance).
+
+    It is never stored as a matrix, and has no `sqrt` or `inverse`.
 
     Parameters
     ----------
     points : (n, 1..3) array or Points
+        The position of each entry of the state.
     sigma : float or (n,) array
-        The standard deviation at each node.
+        σ, the error's standard deviation, in the field's unit, for all nodes or for each.
     correlation : function of distance
-        Such as `SOAR` or `AutoRegressive`. Any positive definite function of an array of distances
-        works too, on the slower NumPy kernels. Distance is over all of a plain array's columns.
+        It is usually `SOAR` or `AutoRegressive`, with a length in the unit of `points`. Any positive definite function
+        of an array of distances that is 1 at zero works too, on the slower NumPy kernels. Without `vertical`, distance
+        is measured over all of a plain array's columns.
     vertical : function of distance, optional
-        A separate correlation along the last column, or along the vertical coordinate of `Points`.
+        This is a separate correlation along the last column, or along the vertical coordinate of `Points`. It
+        multiplies the other.
+
+    See Also
+    --------
+    DiffusionCovariance, RecursiveFilterCovariance : Work on a regular grid, and have a root and an inverse.
 
     Examples
     --------

@@ -53,10 +53,16 @@ def save_covariance(covariance: Covariance, path: str | os.PathLike[str], *, ove
     Parameters
     ----------
     covariance : Covariance
+        It must be made of hyvar's own classes. A covariance or a function of distance of your own cannot be saved,
+        because loading it would run code.
     path : path
-        The file appears whole or not at all.
+        The file to write, which is a NumPy .npz archive. It appears whole or not at all.
     overwrite : bool
         Replace the file if it exists.
+
+    See Also
+    --------
+    load_covariance : Reads the file back.
 
     Examples
     --------
@@ -80,6 +86,12 @@ def load_covariance(path: str | os.PathLike[str]) -> Covariance:
     Parameters
     ----------
     path : path
+        The file to read.
+
+    Returns
+    -------
+    Covariance
+        It has the class of the one that was saved, and its localisation.
 
     Examples
     --------

@@ -26,20 +26,30 @@ class TruncatedSVD(Estimated, kind="truncated-svd"):
     Parameters
     ----------
     history : (K, n) array or xarray object
-        Its anomalies are divided by √(K - 1). Variance is ranked in the units given, so of several
-        fields the one with the largest numbers chooses the vectors.
+        The model's state at K steps. Its anomalies are divided by √(K - 1). Variance is ranked in the units given, so
+        of several fields the one with the largest numbers chooses the vectors.
     rank : int or float
-        How many vectors to keep, or the fraction of the variance that they must hold.
+        An int is the number of vectors to keep, and a float is the fraction of the variance that they must hold.
     dtype : float64 or float32
-        How the vectors are stored. Sums are always in float64.
+        The vectors are stored in this precision. Sums are always in float64.
     comm : MPI communicator, optional
         Each rank passes its own nodes.
 
     Attributes
     ----------
     rank : int
+        The number of vectors that are kept.
     explained_variance : float
         The share of the history's variance that is kept.
+
+    See Also
+    --------
+    EnsembleCovariance : Keeps every member, and can be localised.
+
+    References
+    ----------
+    Lim et al., "Hybrid Data Assimilation: an Ensemble-Variational Approach", Section V, which compares an ensemble with
+    it.
 
     Examples
     --------

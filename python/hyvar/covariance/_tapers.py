@@ -33,6 +33,18 @@ class Taper(Stored):
         raise NotImplementedError
 
     def __call__(self, distance: ArrayLike) -> Array:
+        """Evaluate the function at some distances.
+
+        Parameters
+        ----------
+        distance : float or array
+            The distances, in the unit of the function's own length. Their sign is ignored.
+
+        Returns
+        -------
+        float or array
+            The correlation at each distance, which is 1 at zero.
+        """
         return kernels.taper(self._spec, np.abs(as_array(distance, "distance")))[()]
 
     def _frequencies(self, count: int, rng: np.random.Generator) -> Array | None:
@@ -47,8 +59,19 @@ class Taper(Stored):
 class GaspariCohn(Taper, kind="gaspari-cohn"):
     """The recommended taper: bell-shaped, positive definite, and zero from `cutoff` on.
 
-    Eq. 4.10 of Gaspari and Cohn, "Construction of correlation functions in two and three dimensions",
-    with their half-width c equal to ``cutoff / 2``.
+    Parameters
+    ----------
+    cutoff : float
+        The distance at which the taper reaches zero, in the unit of the points. Gaspari and Cohn's half-width c is
+        ``cutoff / 2``.
+
+    See Also
+    --------
+    Localisation : Applies a taper to an ensemble's covariance.
+
+    References
+    ----------
+    Gaspari and Cohn, "Construction of correlation functions in two and three dimensions", Eq. 4.10.
 
     Examples
     --------
@@ -74,10 +97,19 @@ class GaspariCohn(Taper, kind="gaspari-cohn"):
 
 @dataclass(frozen=True)
 class CosineTaper(Taper, kind="cosine"):
-    """One up to ``cutoff / 2``, then half a cosine wave down to zero at `cutoff`.
+    """A taper that is one up to ``cutoff / 2``, and then falls as half a cosine wave to zero at `cutoff`.
 
-    The horizontal taper of Lim et al. It is not positive semi-definite, so its negative modes are
-    dropped and it cannot be used with ``modes="exact"``. Prefer `GaspariCohn`.
+    This is the horizontal taper of Lim et al. It is not positive semi-definite, so its negative modes are dropped and
+    it cannot be used with ``modes="exact"``. Prefer `GaspariCohn`.
+
+    Parameters
+    ----------
+    cutoff : float
+        The distance at which the taper reaches zero, in the unit of the points.
+
+    References
+    ----------
+    Lim et al., "Hybrid Data Assimilation: an Ensemble-Variational Approach", Eq. 23.
 
     Examples
     --------
@@ -96,7 +128,16 @@ class CosineTaper(Taper, kind="cosine"):
 
 @dataclass(frozen=True)
 class InverseQuadratic(Taper, kind="inverse-quadratic"):
-    """1 / (1 + (distance / scale)²), the vertical taper of Lim et al.
+    """The taper 1 / (1 + (distance / scale)²), which Lim et al. use in the vertical.
+
+    Parameters
+    ----------
+    scale : float
+        The distance at which the taper is one half, in the unit of the points. The taper never reaches zero.
+
+    References
+    ----------
+    Lim et al., "Hybrid Data Assimilation: an Ensemble-Variational Approach", Eq. 24, whose length is ``scale ** 2``.
 
     Examples
     --------
@@ -121,9 +162,19 @@ class AutoRegressive(Taper, kind="auto-regressive"):
     Parameters
     ----------
     length : float
-        D, the length that the curvature at zero distance defines.
+        D, the correlation length, in the unit of the points. It sets the curvature at zero distance, which is -1 / D²
+        for every order.
     order : int
-        M, from 2 (which is `SOAR`) to 50. The function nears a Gaussian as it grows.
+        M, which is from 2 (for `SOAR`) to 50. The function nears a Gaussian as M grows.
+
+    See Also
+    --------
+    DistanceCovariance : Makes a covariance of this function on scattered points.
+    DiffusionCovariance : Has this correlation along each axis of a grid.
+
+    References
+    ----------
+    Gürol and Flayac, "BE: Data Assimilation", Eq. 7, and Eq. 8 for the coefficients βⱼ.
 
     Examples
     --------
@@ -157,6 +208,20 @@ class AutoRegressive(Taper, kind="auto-regressive"):
 @dataclass(frozen=True)
 class SOAR(AutoRegressive, kind="soar"):
     """The second-order auto-regressive correlation, (1 + distance / length) · exp(-distance / length).
+
+    Parameters
+    ----------
+    length : float
+        The correlation length, in the unit of the points. At this distance the correlation is 0.74.
+
+    See Also
+    --------
+    AutoRegressive : Gives smoother functions of higher order.
+    DistanceCovariance : Makes a covariance of this function on scattered points.
+
+    References
+    ----------
+    Gürol and Flayac, "BE: Data Assimilation", Eq. 5.
 
     Examples
     --------

@@ -131,6 +131,12 @@ def points_of(data: Any) -> Points:
     Parameters
     ----------
     data : DataArray, or Dataset whose variables all have levels or all have none
+        Its coordinates give the positions. Along a dimension that has none, the nodes stand at their indices.
+
+    Returns
+    -------
+    Points
+        There is one for each entry of the flattened state, with a dataset's variables one after another.
 
     Examples
     --------

@@ -29,11 +29,11 @@ class SensorOperator:
     Attributes
     ----------
     matrix : (p, n) sparse matrix
-        One row for each kept sensor.
+        It holds the interpolation weights, with one row for each kept sensor.
     kept : (p,) array
-        Which of the given sensors those rows are.
+        For each row, this is the sensor's index among the positions that were given.
     dropped : dict
-        Why each other sensor was dropped, by name.
+        It maps the name of each other sensor to the reason why it was dropped.
     """
 
     matrix: Any
@@ -145,23 +145,32 @@ def sensor_operator(
     Parameters
     ----------
     positions : (p, 1..3) array
-        The sensors: in the columns of `points`, in the order of `axes`, or as latitude, longitude and
-        level if `geographic`.
+        The sensors' coordinates. They follow the columns of `points` or the order of `axes`, or are latitude, longitude
+        and level if `geographic` is set.
     points : (n, 1..3) array, optional
-        The nodes. Without `cells`, the nearest few are weighted by inverse squared distance.
+        The nodes' coordinates. Without `cells`, the nearest few nodes are weighted by inverse squared distance.
     cells : (m, k) array, optional
-        Each cell's nodes, in VTK's order; needs the ``io`` extra. A sensor takes its cell's shape functions.
+        The indices of each cell's nodes, in VTK's order. A sensor takes its cell's shape functions as weights. This
+        needs the ``io`` extra.
     axes : list of 1D arrays, optional
-        In place of `points`, a grid whose state is flattened in C order: multilinear interpolation.
+        The coordinates along each axis of a grid, in place of `points`. The state is the grid flattened in C order, and
+        the interpolation is multilinear.
     field : xarray DataArray, optional
-        In place of all those, the field itself, with its coordinates and its NaN. Positions are then
-        x, y, z, or latitude, longitude and level.
+        The field itself may stand in for `points`, `cells`, `axes`, `geographic` and `mask`, with its coordinates and
+        its NaN. Positions are then x, y, z, or latitude, longitude and level.
     geographic : bool
-        Coordinates are degrees: `points` are (latitude, longitude), `axes` ([level,] latitude, longitude).
+        If True, coordinates are in degrees: `points` are (latitude, longitude), and `axes` are ([level,] latitude,
+        longitude).
     mask : array of n booleans, optional
-        True at nodes that have no value.
+        It is True at nodes that have no value.
     names : list, optional
-        What to call each sensor.
+        The warning and the result call the sensors by these names. By default they are "sensor 0", "sensor 1" and so
+        on.
+
+    Returns
+    -------
+    SensorOperator
+        The matrix, and which sensors it keeps. Pass it as the ``operator`` of `hyvar.Observations`.
 
     Examples
     --------

@@ -17,15 +17,19 @@ EARTH_RADIUS_KM = 6371.0
 class Points(Stored, kind="points"):
     """Positions split into horizontal coordinates and an optional vertical one.
 
-    Accepted wherever ``points`` is. A plain ``(n, 1..3)`` array is enough for most meshes; this
-    class is for a sphere (see `sphere_points`) and for a vertical axis that is not the last column.
+    It is accepted wherever ``points`` is. A plain ``(n, 1..3)`` array is enough for most meshes; this class is for a
+    sphere (see `sphere_points`) and for a vertical axis that is not the last column.
 
     Parameters
     ----------
     horizontal : (n, 1..3) array
-        Cartesian coordinates between which horizontal distance is measured.
+        Horizontal distance is measured between these Cartesian coordinates.
     vertical : (n,) array, optional
-        Height, depth, pressure or level number, in a unit of its own.
+        Each point's height, depth, pressure or level number. It may have a unit of its own.
+
+    See Also
+    --------
+    hyvar.io.points_of : Takes the positions from an xarray object.
 
     Examples
     --------
@@ -107,11 +111,17 @@ def sphere_points(
     Parameters
     ----------
     latitude, longitude : array
-        Degrees. They are broadcast against each other and `vertical`, then flattened.
+        They are in degrees, and are broadcast against each other and `vertical`, then flattened.
     vertical : array, optional
-        Height, pressure or level number.
+        Each point's height, pressure or level number. It may have a unit of its own.
     radius : float
-        The sphere's radius, which sets the unit of every horizontal length.
+        The sphere's radius, which sets the unit of every horizontal length. By default it is the Earth's, in
+        kilometres.
+
+    Returns
+    -------
+    Points
+        Their horizontal coordinates are x, y and z, measured from the sphere's centre.
 
     Examples
     --------
@@ -136,9 +146,14 @@ def ring_points(size: int, spacing: float = 1.0) -> Points:
     Parameters
     ----------
     size : int
-        Number of nodes.
+        The number of nodes on the ring.
     spacing : float
-        Distance between neighbours along the ring.
+        The distance between neighbours, measured along the ring.
+
+    Returns
+    -------
+    Points
+        They lie on a circle in the plane, whose circumference is ``size * spacing``.
 
     Examples
     --------
