@@ -20,19 +20,27 @@ _STEPS = 10.0 ** -np.arange(1, 11)
 
 
 def check_adjoint(model: Any, x: ArrayLike | None = None, *, tolerance: float = 1e-10, seed: int = 0) -> float:
-    """The dot-product test, ``<M dx, dy> = <dx, Mᵀ dy>``, on random vectors.
+    """Check that an adjoint is the transpose of its tangent M, by ``<M dx, dy> = <dx, Mᵀ dy>`` on random vectors.
 
     Parameters
     ----------
-    model : object or LinearOperator
-        A model or nonlinear operator with ``tangent(x, dx)`` and ``adjoint(x, dy)``, or a linear
-        operator.
-    x : (n,) array
-        The state to linearise about; not needed for a linear operator.
+    model : object, matrix or LinearOperator
+        It is a model or a nonlinear operator with ``tangent(x, dx)`` and ``adjoint(x, dy)``, or a linear operator.
+    x : (n,) array, optional
+        The state to linearise about. A linear operator does not need it.
     tolerance : float
         The largest relative error allowed. Raise it to about 1e-4 for single precision.
     seed : int
-        Chooses the vectors.
+        It chooses the random vectors.
+
+    Returns
+    -------
+    float
+        The relative error that was found. If it is above `tolerance`, AssertionError is raised instead.
+
+    See Also
+    --------
+    check_tangent : Checks the tangent itself, which this test takes on trust.
 
     Examples
     --------
@@ -71,13 +79,22 @@ def check_tangent(model: Any, x: ArrayLike, *, tolerance: float = 1e-6, seed: in
     Parameters
     ----------
     model : object
-        A model with ``step(x)``, or a nonlinear operator that is called, with ``tangent(x, dx)``.
+        It is a model with ``step(x)``, or a nonlinear operator that can be called. Either must have ``tangent(x, dx)``.
     x : (n,) array
         The state to linearise about.
     tolerance : float
         The largest relative error allowed, at the best of several step lengths.
     seed : int
-        Chooses the direction.
+        It chooses the random direction.
+
+    Returns
+    -------
+    float
+        The relative error that was found. If it is above `tolerance`, AssertionError is raised instead.
+
+    See Also
+    --------
+    check_adjoint : Checks the adjoint against the tangent.
 
     Examples
     --------
@@ -103,13 +120,18 @@ def check_gradient(
     Parameters
     ----------
     cost : callable
-        Returns ``(value, gradient)``, as `hyvar.CostFunction` does.
+        It takes an (n,) array and returns ``(value, gradient)``, as `hyvar.CostFunction` does.
     x : (n,) array
-        Where to check; not the minimum, at which there is no slope to compare.
+        The point at which to check. Avoid the minimum, where there is no slope to compare.
     tolerance : float
         The largest relative error allowed, at the best of several step lengths.
     seed : int
-        Chooses the direction.
+        It chooses the random direction.
+
+    Returns
+    -------
+    float
+        The relative error that was found. If it is above `tolerance`, AssertionError is raised instead.
 
     Examples
     --------

@@ -28,22 +28,39 @@ def diagnose(
 ) -> Diagnostics:
     """Compare the departures with the errors that the analysis assumed, for independent observation errors.
 
-    With a covariance and up to 1,000 sensors, χ² and the degrees of freedom come from the p × p system.
-    Otherwise they come from the departures, as the sums of d_b d_a / σ² and (d_b - d_a) d_a / σ². The
+    With a covariance and up to 1,000 sensors, χ² and the degrees of freedom come from the p × p system. Otherwise they
+    come from the departures d_b (`before`) and d_a (`after`), as the sums of d_b d_a / σ² and (d_b - d_a) d_a / σ². The
     first is exact for a converged linear analysis; the second is right on average when χ²/p is 1.
 
     Parameters
     ----------
     before, after : (p,) or (K, p) array
-        y - H(background) and y - H(analysis). NaN in either marks a missing or rejected reading.
+        These are the departures y - H(background) and y - H(analysis) of the readings y. NaN in either marks a missing
+        or rejected reading.
     sigma : float, (p,) or (K, p) array
-    covariance : any covariance, optional
+        σ, the standard deviation of the observations' error that the analysis used.
+    covariance : Covariance, LinearOperator or (n, n) array, optional
+        B, as the analysis used it. Without it, the background's spread is not reported.
     operator : optional
-        A linear operator, as for `Observations`. Needed only with `covariance`.
+        H, a linear operator as for `Observations`. It is used only with `covariance`, and by default every node is
+        observed.
     names : sequence, optional
-        The sensors' names; by default their numbers.
+        The p sensors' names. By default they are numbered from 0.
     alpha : float
         As for `var3d`.
+
+    Returns
+    -------
+    Diagnostics
+        The statistics of the network and of each sensor, with a remark on whatever looks wrong.
+
+    See Also
+    --------
+    hyvar.tuning.cross_validate : Measures the error at sites that the analysis has not seen.
+
+    References
+    ----------
+    Desroziers et al., "Diagnosis of observation, background and analysis-error statistics in observation space".
 
     Examples
     --------

@@ -13,9 +13,24 @@ _NAMED_SITES = 5
 
 @dataclass(frozen=True)
 class Site:
-    """One sensor's departures, y - Hx, before and after the analysis. None where it has no readings.
+    """One sensor's departures, which are its readings less the state there, before and after the analysis.
 
-    `spread` is the background error's standard deviation there, and `sigma` the observation error's.
+    The statistics are in the readings' unit. All but `spread` are None if the sensor has no readings.
+
+    Attributes
+    ----------
+    name : str
+        The sensor's name, or its number if no names were given.
+    readings : int
+        The number of its readings that were neither missing nor rejected.
+    before_mean, before_rms : float or None
+        These are the mean and the root mean square of its departures from the background.
+    after_mean, after_rms : float or None
+        These are the mean and the root mean square of its departures from the analysis.
+    spread : float or None
+        The standard deviation of the background's error at the sensor. It is None without a covariance.
+    sigma : float or None
+        The standard deviation of the observation error, as a root mean square over its readings.
     """
 
     name: str
@@ -35,23 +50,29 @@ class Diagnostics:
     Attributes
     ----------
     chi_squared : float
-        dᵀ(HBHᵀ + R)⁻¹d over the number of readings; near 1 if the stated errors are right.
+        It is dᵀ(HBHᵀ + R)⁻¹d divided by the number of readings, where d are the departures from the background. It is
+        near 1 if the stated errors are right.
     desroziers_sigma : float or None
-        The root of the mean product of the departures before and after, which estimates sigma
-        (Desroziers et al., "Diagnosis of observation, background and analysis-error statistics in
-        observation space"). None if that mean is not positive.
+        This estimate of sigma is the square root of the mean product of the departures before and after the analysis.
+        It is None if that mean is not positive.
     degrees_of_freedom : float
-        The trace of HK, averaged over the steps with readings: how many independent facts a step adds.
+        The trace of HK, where K is the gain, averaged over the steps with readings. It says how many independent facts
+        a step adds.
     background_spread, sigma : float
         The standard deviations of background and observation error, as root mean squares over the
         readings. The spread is None without a covariance.
     before_rms, after_rms : float
-        Of the departures.
+        These are the root mean squares of the departures from the background and from the analysis.
     readings, steps : int
-        How many readings there are, and how many steps have any.
+        These count the readings, and the steps that have any.
     sites : tuple of Site
+        There is one for each sensor, in the order given.
     remarks : tuple of str
-        A sentence for each thing that looks wrong.
+        There is a sentence for each thing that looks wrong.
+
+    References
+    ----------
+    Desroziers et al., "Diagnosis of observation, background and analysis-error statistics in observation space".
     """
 
     chi_squared: float

@@ -23,9 +23,9 @@ class Placement:
     Attributes
     ----------
     nodes : (count,) array
-        Where to put the sensors, best first.
+        The indices of the nodes at which to put the sensors, best first.
     variance_left : (count,) array
-        The total analysis variance after each, as a share of that with only the existing sensors.
+        The total analysis variance after each sensor is added, as a share of that with only the existing sensors.
     """
 
     nodes: Indices
@@ -50,17 +50,27 @@ def place_sensors(
 
     Parameters
     ----------
-    covariance : any covariance
+    covariance : Covariance, LinearOperator or (n, n) array
+        B, the covariance of the background's error.
     count : int
+        The number of sensors to add.
     sigma : float
-        The new sensors' error.
+        σ, the standard deviation of the new sensors' error, in the field's unit.
     observations : Observations, optional
-        The existing network, with a linear operator. Every sensor that has any reading counts.
+        The existing network, with its errors and a linear operator. Every sensor that has any reading counts. By
+        default there is none.
     candidates : integer array, optional
-        The nodes where a sensor can stand; by default any.
+        The indices of the nodes where a sensor can stand. By default it can stand at any.
     weights : (n,) array, optional
-        w, such as cell volumes or population; by default every node counts alike.
+        w says how much each node's variance counts, such as by cell volume or population. By default every node counts
+        alike.
     seed : int
+        It chooses the samples that are taken above 2,000 nodes.
+
+    Returns
+    -------
+    Placement
+        The chosen nodes, and the share of the variance that is left after each.
 
     Examples
     --------

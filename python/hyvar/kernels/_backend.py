@@ -66,8 +66,17 @@ def use_backend(name: str) -> Iterator[None]:
     Parameters
     ----------
     name : str
-        ``"numpy"``, ``"compiled"`` (the best build for this processor), or one build: ``"avx512"``,
-        ``"avx2"`` or ``"portable"``. The environment variable ``HYVAR_BACKEND`` sets the default.
+        It is ``"numpy"``, ``"compiled"`` (the best build for this processor), or one build: ``"avx512"``, ``"avx2"`` or
+        ``"portable"``. The environment variable ``HYVAR_BACKEND`` sets the one that is used outside the block.
+
+    Returns
+    -------
+    context manager
+        Use it in a ``with`` statement. The earlier back end is restored when the block ends.
+
+    See Also
+    --------
+    show_config : Prints the back end in use, and those that are available.
 
     Examples
     --------

@@ -22,12 +22,17 @@ def set_threads(count: int | None) -> int | None:
     Parameters
     ----------
     count : int or None
-        None restores the default, which follows ``OMP_NUM_THREADS`` and the CPU affinity.
+        The number of threads, from 1 to 4096. None restores the default, which follows ``OMP_NUM_THREADS`` and the CPU
+        affinity.
 
     Returns
     -------
     int or None
-        The previous setting.
+        The previous setting, which you can pass back to restore it.
+
+    See Also
+    --------
+    show_config : Prints the number of threads in use.
 
     Examples
     --------

@@ -13,23 +13,32 @@ _WEIGHT = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
 
 class Lorenz96:
-    """``dx[i]/dt = (x[i+1] - x[i-2]) x[i-1] - x[i] + F`` on a ring, stepped by Runge-Kutta 4.
+    """The Lorenz-96 model, a small chaotic system for trying out methods.
 
-    Every method takes one state or a stack of them, ``(..., size)``.
+    It solves ``dx[i]/dt = (x[i+1] - x[i-2]) x[i-1] - x[i] + F`` on a ring, by the fourth-order Runge-Kutta method.
+    `step`, `tangent` and `adjoint` take one state or a stack of them, ``(..., size)``.
 
     Parameters
     ----------
     size : int
-        Number of variables.
+        The number of variables, which is at least 4.
     forcing : float
-        F; the model is chaotic at 8.
+        F, the constant forcing. The model is chaotic at 8.
     dt : float
-        Length of a step; 0.05 is like six hours of weather.
+        The length of a step, in the model's time unit. 0.05 is like six hours of weather.
 
     Attributes
     ----------
     points : Points
         The variables' positions on a ring, one unit apart, for localisation.
+
+    See Also
+    --------
+    twin_experiment : Makes a truth and observations from a model.
+
+    References
+    ----------
+    Gürol and Flayac, "BE: Data Assimilation", Section 2.1, which calls it Lorenz-95.
 
     Examples
     --------
@@ -51,18 +60,38 @@ class Lorenz96:
         self._ring = np.arange(-2, self.size + 2) % self.size
 
     def initial_state(self, *, seed: int = 0) -> Array:
-        """A state on the attractor: a perturbed equilibrium, run for 20 time units."""
+        """A (size,) state on the attractor: a perturbed equilibrium, run for 20 time units.
+
+        Parameters
+        ----------
+        seed : int
+            It chooses the perturbation.
+        """
         state = self.forcing + np.random.default_rng(whole(seed, "seed", 0)).standard_normal(self.size)
         for _ in range(round(20 / self.dt)):
             state = self.step(state)
         return state
 
     def step(self, x: ArrayLike) -> Array:
-        """Advance by `dt`."""
+        """Return the state one step of `dt` later, in the shape of `x`.
+
+        Parameters
+        ----------
+        x : (..., size) array
+            The state to advance, or a stack of states.
+        """
         return self._stages(as_states(x, self.size))[0]
 
     def tangent(self, x: ArrayLike, dx: ArrayLike) -> Array:
-        """The step's Jacobian at `x` times `dx`."""
+        """Return the step's Jacobian at `x` times `dx`, which is the perturbation one step later.
+
+        Parameters
+        ----------
+        x : (..., size) array
+            The state at the start of the step.
+        dx : (..., size) array
+            A perturbation of that state, or a stack of them.
+        """
         start = result = as_states(dx, self.size)
         slope = np.zeros(self.size)
         stages = self._stages(as_states(x, self.size))[1]
@@ -74,7 +103,15 @@ class Lorenz96:
         return result
 
     def adjoint(self, x: ArrayLike, dy: ArrayLike) -> Array:
-        """The transpose of the step's Jacobian at `x` times `dy`."""
+        """Return the transpose of the step's Jacobian at `x` times `dy`, which is the gradient one step earlier.
+
+        Parameters
+        ----------
+        x : (..., size) array
+            The state at the start of the step.
+        dy : (..., size) array
+            A gradient with respect to the state at the end of the step, or a stack of them.
+        """
         end = result = as_states(dy, self.size)
         carried = np.zeros(self.size)
         stages = zip(self._stages(as_states(x, self.size))[1], _ADVANCE, _WEIGHT, strict=True)

@@ -54,26 +54,30 @@ class UrbanPlume:
     Parameters
     ----------
     refinement : int
-        Cells to every 10 m: 1 gives 5,376 cells, 2 gives 43,008.
+        The number of cells to every 10 m. 1 gives 5,376 cells in all, and 2 gives 43,008.
     seed : int
-        Chooses the history of the wind and of the emissions.
+        It chooses the history of the wind and of the emissions.
 
     Attributes
     ----------
     buildings : (14, 2, 3) array
         Each building's lowest and highest corner, in metres.
     extent : tuple of float
-        The district's size along x, y and z; it starts at the origin.
+        The district's size along x, y and z, in metres. It starts at the origin.
     shape : tuple of int
-        Cells along x, y and z; ``state.reshape(shape)`` is the field.
+        The number of cells along x, y and z. ``state.reshape(shape)`` is the field.
     size : int
-        Length of a state.
+        The number of cells, which is the length of a state.
     points : (size, 3) array
-        The cells' centres.
+        The cells' centres, in metres.
     mask : bool array of shape `shape`
-        True inside a building.
+        It is True inside a building.
     spacing, dt : float
-        A cell's side in metres, and a step in seconds.
+        These are a cell's side in metres, and a step's length in seconds.
+
+    See Also
+    --------
+    twin_experiment : Makes a truth and observations from a model.
 
     Examples
     --------
@@ -106,40 +110,92 @@ class UrbanPlume:
         self._clock, self._matrices = 0, _Cache()
 
     def at_step(self, step: int) -> "UrbanPlume":
-        """The same model with its clock `step` steps later (earlier if negative)."""
+        """Return a copy of the model whose clock is `step` steps later.
+
+        Parameters
+        ----------
+        step : int
+            The number of steps by which to move the clock. A negative number moves it back.
+        """
         later = copy.copy(self)
         later._clock += whole(step, "step", -(2**62))
         return later
 
     def initial_state(self) -> Array:
-        """The developed plume at this model's step 0, spun up from clean air."""
+        """The developed plume at this model's step 0, spun up from clean air, as a (size,) array."""
         state = np.zeros(self.size)
         for step in range(-_SPIN_UP, 0):
             state = self.at_step(step).step(state)
         return state
 
     def step(self, x: ArrayLike) -> Array:
-        """Advance a state, or each row of ``(..., size)``, by one step."""
+        """Return the state one step later, in the shape of `x`.
+
+        Parameters
+        ----------
+        x : (..., size) array
+            The concentration in each cell, in µg/m³, or a stack of such states. Values inside buildings are ignored.
+        """
         matrix, substeps = self._transport()
         rate = self._sources @ np.exp(0.5 * self._emission(self._clock * self.dt))
         return self._repeat(matrix, substeps, x, rate * (self.dt / substeps))
 
     def tangent(self, x: ArrayLike, dx: ArrayLike) -> Array:
-        """The step's Jacobian times `dx`. Transport is linear, so `x` does not matter."""
+        """Return the step's Jacobian times `dx`, which is the perturbation one step later.
+
+        Parameters
+        ----------
+        x : (size,) array
+            The state at the start of the step. Transport is linear, so it is not used.
+        dx : (..., size) array
+            A perturbation of that state, or a stack of them.
+        """
         return self._repeat(*self._linearised(transpose=False), dx)
 
     def adjoint(self, x: ArrayLike, dy: ArrayLike) -> Array:
-        """The transpose of the step's Jacobian times `dy`."""
+        """Return the transpose of the step's Jacobian times `dy`, which is the gradient one step earlier.
+
+        Parameters
+        ----------
+        x : (size,) array
+            The state at the start of the step. Transport is linear, so it is not used.
+        dy : (..., size) array
+            A gradient with respect to the state at the end of the step, or a stack of them.
+        """
         return self._repeat(*self._linearised(transpose=True), dy)
 
     def nodes(self, count: int, *, seed: int = 0) -> Array:
-        """`count` scattered positions in the air, ``(count, 3)``, which crowd near the walls."""
+        """Scatter positions through the air, crowded near the walls.
+
+        Parameters
+        ----------
+        count : int
+            The number of positions.
+        seed : int
+            It chooses the positions.
+
+        Returns
+        -------
+        (count, 3) array
+            Each row is x, y and z, in metres.
+        """
         count = whole(count, "the number of nodes")
         require_memory(400 * count, f"{count:,} nodes", "ask for fewer")
         return _city.scatter_nodes(count, np.random.default_rng(whole(seed, "seed", 0)))
 
     def operator(self, points: ArrayLike) -> sparse.csr_array:
-        """The sparse observation operator from a state to positions ``(p, 3)`` in the air."""
+        """Build the observation operator that interpolates a state to some positions.
+
+        Parameters
+        ----------
+        points : (p, 3) array
+            Each row is x, y and z, in metres. A position outside the district or in a building is an error.
+
+        Returns
+        -------
+        (p, size) sparse matrix
+            Pass it as the ``operator`` of `hyvar.Observations`.
+        """
         xyz = finite_array(points, "points")
         if xyz.ndim != 2 or xyz.shape[1] != 3:
             raise ValueError(f"points must have shape (p, 3), not {xyz.shape}")
@@ -158,14 +214,16 @@ class UrbanPlume:
         Parameters
         ----------
         steps : int
-            Length of the series.
+            The number of steps in the series, of which the first is the initial state.
         nodes : int or (n, 3) array
-            How many nodes to scatter, or their positions.
+            This is the number of nodes to scatter, or their positions in metres.
 
         Returns
         -------
         values : (steps, n) array
+            The concentration at each step and node, in µg/m³.
         points : (n, 3) array
+            The nodes' positions, in metres.
         """
         steps = whole(steps, "steps")
         points = self.nodes(nodes) if np.ndim(nodes) == 0 else finite_array(nodes, "nodes")  # type: ignore[arg-type]

@@ -21,7 +21,9 @@ class Twin:
     Attributes
     ----------
     truth : (steps + 1, n) array
+        The true state at every step from 0.
     observations : dict of {step: Observations}
+        The noisy readings at each observed step, as `var4d` and `cycle` take them.
 
     Examples
     --------
@@ -36,16 +38,41 @@ class Twin:
     _seed: int = field(repr=False)
 
     def background(self, covariance: Any) -> Array:
-        """The truth at step 0 with an error of this covariance, which is the same draw at every call."""
+        """Return an (n,) background: the truth at step 0 plus a random error, which is the same draw at every call.
+
+        Parameters
+        ----------
+        covariance : Covariance, LinearOperator or (n, n) array
+            The error is drawn with this covariance.
+        """
         return np.asarray(self.truth[0] + self._noise(covariance, 1, stream=1)[0])
 
     def members(self, covariance: Any, size: int) -> Array:
-        """An ensemble with this covariance, whose mean is `background`."""
+        """Return a (size, n) ensemble at step 0, whose mean is ``background(covariance)``.
+
+        Parameters
+        ----------
+        covariance : Covariance, LinearOperator or (n, n) array
+            The members are drawn about their mean with this covariance.
+        size : int
+            The number of members, which is at least 2.
+        """
         noise = self._noise(covariance, whole(size, "size", 2), stream=2)
         return np.asarray(self.background(covariance) + noise - noise.mean(axis=0))
 
     def error(self, states: ArrayLike) -> Array:
-        """The root-mean-square error of each row, for steps 0, 1, 2, ... Masked nodes are left out."""
+        """Measure states against the truth.
+
+        Parameters
+        ----------
+        states : (n,) or (K, n) array
+            The rows are the states at steps 0, 1, 2 and so on. They may stop before the truth does.
+
+        Returns
+        -------
+        (K,) array
+            The root-mean-square error of each row. Masked nodes are left out.
+        """
         rows = np.atleast_2d(as_array(states, "states"))
         truth = self.truth[: len(rows)]
         if rows.shape != truth.shape:
@@ -75,16 +102,25 @@ def twin_experiment(
     Parameters
     ----------
     model : model or (n, n) matrix
+        It advances the truth. Only its ``step(x)`` is used.
     start : (n,) array
         The truth at step 0.
     steps : int
+        The number of steps to run.
     sigma, operator
-        As for `Observations`.
+        As for `Observations`. The readings get random noise with this standard deviation.
     every : int or sequence of int
-        The interval between observed steps, of which the first is `every`; or the steps themselves.
+        This is the interval between observed steps, of which the first is step `every`, or else a list of the steps
+        themselves.
     model_error : covariance, optional
-        The truth gets a draw of it at each step.
+        The truth gets a random error with this covariance at each step. By default it follows the model exactly.
     seed : int
+        It fixes the model's errors, the readings' noise, and the result's `background` and `members`.
+
+    Returns
+    -------
+    Twin
+        The truth and the observations. It also draws a background, and scores an analysis.
 
     Examples
     --------

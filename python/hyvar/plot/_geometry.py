@@ -37,12 +37,18 @@ class Geometry:
     Parameters
     ----------
     points : (n, 1..3) array
+        The nodes' coordinates.
     cells : (m, 2..4) int array, optional
-        The nodes of each line, triangle or tetrahedron.
+        The indices of the nodes of each line, triangle or tetrahedron. Without them the points are bare.
     labels : sequence of str
-        The names of the coordinates, with their units.
+        The names of the coordinates, with their units. They label the axes.
     cell_data : bool
-        Whether there is one value for each cell rather than for each point.
+        If True, there is one value for each cell rather than for each point.
+
+    See Also
+    --------
+    Geometry.grid : Describes a grid by its coordinates.
+    draw_map : Draws a field on a geometry.
 
     Examples
     --------
@@ -90,10 +96,16 @@ class Geometry:
         Parameters
         ----------
         x, y : 1D or 2D array
-            The coordinates of the cells' centres.
+            The coordinates of the cells' centres. They are two 1D axes, or two 2D arrays of the field's shape.
         labels : pair of str, optional
+            The names of x and y, with their units. By default they are "x" and "y", or longitude and latitude.
         geographic : bool
-            Whether x is longitude and y latitude, in degrees. The grid may then cross the date line.
+            If True, x is longitude and y is latitude, in degrees. The grid may then cross the date line.
+
+        Returns
+        -------
+        Geometry
+            `draw_map` takes its values either flat or in the grid's shape.
         """
         east, north = finite_array(x, "x"), finite_array(y, "y")
         if east.ndim == north.ndim == 1:

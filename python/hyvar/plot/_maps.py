@@ -31,23 +31,34 @@ def draw_map(
     Parameters
     ----------
     ax : matplotlib.axes.Axes
+        The axes to draw on.
     geometry : Geometry
+        It says where the values lie.
     values : (n,) array
+        There is one for each of the geometry's points or cells. On a grid they may also have the grid's shape.
     label : str
-        The quantity and its unit, for the colour bar.
+        The quantity and its unit. It labels the colour bar, or the y axis of a curve.
     diverging : bool
         Use blue and red, centred on zero: for increments and errors.
     limits : (low, high), optional
-        The range of the colours; by default that of the values drawn.
+        The range of the colours, or of a curve's y axis. By default it is that of the values drawn. With `diverging` it
+        is widened to be symmetric about zero.
     sensors : (p, d) array, optional
-        Positions to mark. In 3D all are projected on the plane, and those far from it are hollow.
+        These positions are marked. In 3D all are projected on the plane, and those far from it are hollow.
     cut : (axis, position), optional
-        The plane to show of a 3D field; by default the level of the middle sensor or the largest value.
+        The plane to show of a 3D field, where the axis is 0, 1 or 2. By default it is the level of the middle sensor
+        or, without sensors, of the value of largest magnitude.
     colourbar : bool
+        If True, a colour bar is drawn beside the map.
 
     Returns
     -------
-    The Matplotlib artist that shows the values.
+    matplotlib.artist.Artist
+        The artist that shows the values.
+
+    See Also
+    --------
+    draw_series : Draws one site's values through time.
 
     Examples
     --------

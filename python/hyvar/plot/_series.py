@@ -28,19 +28,25 @@ def draw_series(
     Parameters
     ----------
     ax : matplotlib.axes.Axes
+        The axes to draw on.
     times : (K,) array
-        Numbers, datetime64, or cftime dates in any calendar.
+        The time of each step, as numbers, datetime64, timedelta64, or cftime dates in any calendar.
     readings, background, analysis : (K,) array, optional
-        NaN leaves a gap.
+        These are the site's values at each time. Readings are drawn as dots and the others as lines. NaN leaves a gap.
     std : (K,) array or number, optional
-        The analysis error's standard deviation, drawn as a 95% band.
+        The analysis error's standard deviation. It is drawn as a 95% band round `analysis`, which must be given too.
     rejected : (K,) bool array, optional
-        Readings to cross out.
+        It is True at the readings to cross out.
     label : str
-        The quantity and its unit.
+        The quantity and its unit. It labels the y axis.
     title : str
-        The site's name.
+        The title of the axes, such as the site's name.
     legend : bool
+        If True, a legend is drawn.
+
+    See Also
+    --------
+    draw_map : Draws a whole field at one time.
 
     Examples
     --------

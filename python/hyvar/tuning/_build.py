@@ -28,39 +28,50 @@ def build_covariance(
     modes: Any = "exact",
     comm: Any = None,
 ) -> Covariance:
-    """B = inflation² (w C ∘ P + (1 - w) S), from the settings that `tune` chooses.
+    """Build the hybrid covariance B = inflation² (w C ∘ P + (1 - w) S) from the settings that `tune` chooses.
 
-    P is the members' covariance, C the localisation, and S a `SOAR` correlation scaled by the
-    members' spread at each node. S never couples two fields.
+    P is the members' covariance, C the localisation, and S the static part: a `SOAR` correlation scaled by the members'
+    spread at each node. S never couples two fields. Lengths are in the unit of `points`.
 
     Parameters
     ----------
     members : (N, n) array or xarray object
-        An ensemble, or the steps of a history. A single state has no spread: w is then 0, and the
-        spread is taken to be its standard deviation over space, or 1 if it is uniform.
+        They are an ensemble, or the steps of a history. A single state has no spread: w is then 0, and the spread is
+        taken to be its standard deviation over space, or 1 if it is uniform.
     points : (n, 1..3) array or Points, optional
-        The position of each entry of the state. By default, the coordinates of an xarray object.
+        The position of each entry of the state. By default they are the coordinates of an xarray object.
     fields : (n,) array, optional
-        A label for each entry's field or component. By default these are an xarray dataset's
-        variables, or are recognised where all the points repeat, in blocks or in turn.
+        A label for each entry's field or component. By default the fields are an xarray dataset's variables, or are
+        recognised where all the points repeat, in blocks or in turn.
     cutoff, vertical_scale : float, optional
-        Of a horizontal `GaspariCohn` and a vertical `InverseQuadratic` taper. None is no taper.
+        These are the cutoff of a horizontal `GaspariCohn` taper and the scale of a vertical `InverseQuadratic` one. By
+        default there is no taper in that direction.
     hybrid_weight : float
-        w, the ensemble's share, from 0 to 1.
+        w is the ensemble's share of B, from 0 to 1.
     static_length : float, optional
-        S's horizontal length: by default a tenth of the domain's diagonal. With 0, S is diagonal.
+        S's horizontal correlation length. By default it is a tenth of the domain's diagonal. With 0, S is diagonal.
     static_vertical_length : float, optional
-        S's vertical length: by default a quarter of the domain's height. Giving it for points with
+        S's vertical correlation length. By default it is a quarter of the domain's height. Giving it for points with
         two columns makes the second vertical.
     static_floor : float
-        From 0 to 1: the share of S's variance that is its field's mean, not the node's own. It lets
-        the analysis change nodes that were quiet in the members.
+        This share of S's variance, from 0 to 1, is the mean variance of the node's field instead of the node's own. It
+        lets the analysis change nodes that were quiet in the members.
     inflation : float
-        Multiplies the spread.
-    modes
-        As for `Localisation`.
+        It multiplies the standard deviations of both parts.
+    modes : int, float, pair or "exact"
+        It says how many of the tapers' modes to keep, as for `Localisation`.
     comm : MPI communicator, optional
         Each rank passes its own nodes, and gets its share of B. S cannot then be diagonal.
+
+    Returns
+    -------
+    HybridCovariance
+        B, ready for `var3d` or any other method.
+
+    See Also
+    --------
+    tune : Chooses these settings from the readings.
+    cross_validate : Scores a covariance at sites left out.
 
     Examples
     --------

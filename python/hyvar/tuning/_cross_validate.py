@@ -35,23 +35,26 @@ from hyvar.observations import Observations, aligned, rows_of
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """How well each site's readings are predicted from the other sites'. Observation error is included.
+    """How well each site's readings are predicted from the other sites'. The errors include the readings' own.
 
     Attributes
     ----------
     error : float
-        `rms` as a share of `background_rms`; below 1, the analysis helps. With several observed
-        fields it is the root mean square of their shares.
+        It is `rms` as a share of `background_rms`, so below 1 the analysis helps. With several observed fields it is
+        the root mean square of their shares.
     rms, background_rms : float
-        Root mean squares of `residuals` and `departures`, in the readings' units.
+        These are the root mean squares of `residuals` and of `departures`, in the readings' units.
     coverage : float
-        The share of readings inside their 95% interval.
+        The share of readings that lie inside their 95% interval. It is near 0.95 if the stated errors are right.
     sensors : (q,) array
-        Which sensors were scored: all of them, or a sample of about 1,000 if there are more. Under MPI
-        they are numbered rank after rank, unless they are replicated.
-    residuals, std, departures : (K, q) arrays
-        The reading less the analysis made without its site, the standard deviation expected of
-        that, and the reading less the background. NaN where there is no reading.
+        The indices of the sensors that were scored: all of them, or a sample of about 1,000 if there are more. Under
+        MPI they are numbered rank after rank, unless they are replicated.
+    residuals : (K, q) array
+        Each reading less the analysis that was made without its site. It is NaN where there is no reading.
+    std : (K, q) array
+        The standard deviation that is expected of each residual. It is NaN where there is no reading.
+    departures : (K, q) array
+        Each reading less the background. It is NaN where there is no reading.
     """
 
     error: float
@@ -85,22 +88,37 @@ def cross_validate(
     Parameters
     ----------
     background : (n,) or (K, n) array or xarray object
-        Also any object with a ``shape`` whose slices are arrays, which is read a few steps at a time.
+        The model's state, for one step or for K. It may also be any object with a ``shape`` whose slices are arrays,
+        which is read a few steps at a time.
     observations : Observations
-    covariance : any covariance
+        The readings, with one row for each row of the background. They must have a sigma or an error covariance.
+    covariance : Covariance, LinearOperator or (n, n) array
+        B, the covariance to score.
     points : (n, 1..3) array or Points, optional
-        With these, sensors at one position form one site; without, only those with the same row of H.
+        The position of each entry of the state. With these, sensors at one position form one site. Without them, only
+        sensors with the same row of the operator do.
     sites : (p,) array, optional
-        A label for each sensor's site, in place of that rule.
+        A label for each sensor's site, in place of that rule. A site's sensors are left out together.
     fields : (n,) array, optional
-        A label for each entry's field, so that fields in different units count alike in the error.
+        A label for each entry's field, so that fields in different units count alike in the error. By default the state
+        is one field.
     alpha : float
         As for `var3d`.
     seed : int
-        Chooses the sample of a large network.
+        It chooses the sample of a network that has more than 1,000 sensors.
     comm : MPI communicator, optional
         Each rank passes its own nodes and its share of the covariance, and gets the same result. Of over
         12,000 sensors that are not replicated, the sample is not the one that a single process takes.
+
+    Returns
+    -------
+    HeldOut
+        The error at the sites left out, and the residuals behind it.
+
+    See Also
+    --------
+    tune : Chooses a covariance from how the sites predict each other.
+    hyvar.diagnostics.diagnose : Checks the assumed errors against the departures.
 
     Examples
     --------

@@ -26,18 +26,20 @@ class Tuning:
 
     Attributes
     ----------
-    covariance : covariance
+    covariance : Covariance
+        The tuned hybrid, ready for `var3d`.
     settings : dict
-        The arguments of `hyvar.tuning.build_covariance` that rebuild it exactly. If sigma was
-        estimated there is also ``"sigma"``: a number, or a tuple with one for each observed field.
+        These are the arguments of `hyvar.tuning.build_covariance` that rebuild the covariance exactly. If sigma was
+        estimated there is also ``"sigma"``, which is not one of them: a number, or a tuple with one for each observed
+        field.
     cross_validated_error : float
-        The error at sites left out, as a share of the background's: ``held_out.error``.
+        The error at sites left out, as a share of the background's. It equals ``held_out.error``.
     sigma : float or array
-        The observations' error, as given or as estimated.
+        The standard deviation of the observations' error, as given or as estimated.
     observations : Observations
         The observations with that sigma, ready for `var3d`.
     held_out : HeldOut
-        The residuals behind the error.
+        It holds the residuals from which the error was computed.
     """
 
     covariance: Covariance = field(repr=False)
@@ -67,24 +69,36 @@ def tune(
     Parameters
     ----------
     background : (n,) or (K, n) array or xarray object
-        Also any object with a ``shape`` whose slices are arrays.
+        The model's state, for one step or for K. It may also be any object with a ``shape`` whose slices are arrays.
     observations : Observations
-        If they have no sigma, one is estimated for each observed field.
+        The readings, with one row for each row of the background. If they have no sigma, one is estimated for each
+        observed field.
     points : (n, 1..3) array or Points, optional
         The position of each entry of the state. By default they are those of the background, or else of the
         members, if that is an xarray object or a `hyvar.io.Series`.
     members : (N, n) array or xarray object, optional
-        An ensemble, or a separate history. By default every step of the background is a member.
-        With one step and no members, the covariance is static.
+        They are an ensemble, or a separate history. By default every step of the background is a member. With one step
+        and no members, the covariance is static.
     fields : (n,) array, optional
         A label for each entry's field or component, as for `hyvar.tuning.build_covariance`.
     sites : (p,) array, optional
         A label for each sensor's site. By default sensors at one position form a site.
     seed : int
-        Chooses the sample of sites when there are more than 256 sensors.
+        It chooses the sample of sites when there are more than 256 sensors.
     comm : MPI communicator, optional
         Each rank passes its own nodes, and gets the same settings and its share of the covariance.
         Only the nodes that the sensors read are gathered, for up to 12,000 readings a step.
+
+    Returns
+    -------
+    Tuning
+        The covariance, its settings and its error at sites left out, with the observations to use with it.
+
+    See Also
+    --------
+    hyvar.tuning.build_covariance : Rebuilds the covariance from its settings.
+    hyvar.tuning.cross_validate : Scores any covariance in the same way.
+    assimilate : Tunes and analyses in one call.
 
     Examples
     --------
