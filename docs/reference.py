@@ -87,6 +87,7 @@ def markdown(docstring):
         if title == "Examples":
             parts.append(f"```pycon\n{body.strip()}\n```")
         elif title in ("Parameters", "Attributes", "Returns", "See Also"):
+            body = body.replace(" : ", "\n ") if title == "See Also" else body
             entries = [entry.split("\n") for entry in re.split(r"\n(?=\S)", body.strip())]
             rows = (f"- `{first}` {' '.join(line.strip() for line in rest)}".rstrip() for first, *rest in entries)
             parts.append(f"{title}:\n\n" + "\n".join(rows))
@@ -115,7 +116,7 @@ def page():
         for name, value in ((name, known[name]) for name in names):
             lines += [f"### {name}", f"`{heading(name.rpartition('.')[2], value)}`", markdown(inspect.getdoc(value))]
             for member, item in members(value).items() if inspect.isclass(value) else ():
-                if member in vars(value) and item.__doc__:
+                if (member in vars(value) or member == "__call__") and item.__doc__:
                     lines += [f"#### `{heading(member, item)}`", markdown(inspect.getdoc(item))]
     return "\n\n".join(lines)
 

@@ -254,6 +254,17 @@ def test_observations_are_tuned_for_as_a_table_is(rng):
     assert result.summary["tuned_flags"] == hv.assimilate(field(), readings()).summary["tuned_flags"] is not None
 
 
+def test_the_seed_chooses_the_sensors_on_which_a_large_network_is_scored(rng):
+    points = rng.random((1100, 2))
+    model, given = waves(points, 3), hv.Observations(waves(points, 3, 1), 0.5, np.arange(1100))
+    scores = [
+        hv.tuning.cross_validate(model, given, hv.EnsembleCovariance(model), points=points, seed=seed)
+        for seed in (0, 1)
+    ]
+    result = hv.assimilate(model, given, points=points, covariance="ensemble", seed=1)
+    assert result.summary["held_out"]["analysis_rms"] == pytest.approx(scores[1].rms) != scores[0].rms
+
+
 def test_observations_of_a_vector_array_and_with_correlated_errors(rng):
     model, nodes = rng.normal(size=(6, 10, 2)), [1, 4, 5]
     errors = 0.1 * (np.eye(3) + 0.5)

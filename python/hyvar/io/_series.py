@@ -38,7 +38,7 @@ class Series:
 
     See Also
     --------
-    open_series, hyvar.assimilate
+    open_series : Makes one from files, an xarray object or an array.
     """
 
     def __init__(self, _reader: Reader) -> None:
@@ -210,6 +210,7 @@ def open_series(
     Returns
     -------
     Series
+        The fields, times and positions, and a way to read any steps.
 
     See Also
     --------

@@ -92,7 +92,8 @@ def cycle(
     **options
         They are passed on to the method at each analysis, such as `solver`, `bounds` or `background_check`. ``"blue"``
         takes none, and ``"letkf"`` only `sites`, `background_check` and `bounds`. A variational method with members
-        takes `sites` too, for the LETKF that updates them. There is no `comm`, and with members no `transform`.
+        takes `sites` too, for the LETKF that updates them. It runs in one process, and with members takes no
+        `transform`.
 
     Returns
     -------

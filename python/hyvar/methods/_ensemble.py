@@ -62,8 +62,8 @@ def enkf(
         It fixes the noise that is added to the readings. By default that differs at every call.
     **options
         `alpha`, `solver`, `tolerance`, `max_iterations`, `huber`, `background_check` and `bounds` are as for `var3d`.
-        The check is against the members' mean, and every member is clipped. There is no `transform`, and no `comm`,
-        because the filter does not run under MPI.
+        The check is against the members' mean, and every member is clipped. There is no `transform`, and the filter
+        runs in one process.
 
     Returns
     -------

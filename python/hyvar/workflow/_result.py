@@ -32,7 +32,7 @@ class Assimilation:
 
     See Also
     --------
-    assimilate
+    assimilate : Returns one.
     """
 
     def __init__(self, _model: Reader, _page: Page, _kept: Mapping[str, Array], _paths: Sequence[Path]) -> None:
@@ -99,6 +99,7 @@ class Assimilation:
         Returns
         -------
         matplotlib.figure.Figure
+            It has one pair of axes for each map.
         """
         page = self._page_at(step)
         number = page.sensed if field is None else self._model.component(field, any_part=True)[0]
@@ -117,6 +118,7 @@ class Assimilation:
         Returns
         -------
         Path
+            The file that was written.
         """
         protect_inputs([Path(path)], self._page.inputs)
         write_text(Path(path), self._page_at(None).render(self._model))

@@ -96,6 +96,7 @@ def read_sensors(
     Returns
     -------
     SensorTable
+        The readings in order of time, with their sites and what was understood.
 
     See Also
     --------
