@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import hyvar as hv
-from hyvar.covariance import _neighbours
+from hyvar.covariance import _localisation
 from windows import MEMBERS, POINTS, SIZE, Squares, matrix, taper
 
 NODES, VALUES = np.array([0, 3, 4, 10]), np.array([1.0, -0.5, 0.3, 2.0])
@@ -38,7 +38,7 @@ def textbook_letkf(members, predicted, values, sigma, weights):
     ],
 )
 def test_letkf_equals_the_textbook_recipe(horizontal, vertical, backend, rng, monkeypatch):
-    monkeypatch.setattr(_neighbours, "_PAIRS", 200)
+    monkeypatch.setattr(_localisation, "_PAIRS", 200)
     points, members, nodes = rng.random((60, 3)), rng.normal(size=(7, 60)), rng.choice(60, 15)
     values, sigma = np.append(np.nan, rng.normal(size=14)), rng.uniform(0.2, 1, 15)
     weights = np.ones((60, 14))

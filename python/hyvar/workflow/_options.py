@@ -82,7 +82,7 @@ def as_words(value: Any) -> list[str]:
     """A Python value as the words that would follow its flag, one for each time that the flag is given."""
     if isinstance(value, Mapping):
         return [f"{key}={item}" for key, item in value.items()]
-    if isinstance(value, Collection) and not isinstance(value, str) and getattr(value, "ndim", 1):
+    if isinstance(value, Collection) and not isinstance(value, str) and getattr(value, "ndim", 1) != 0:
         return [",".join(as_words(item)) for item in value]
     if isinstance(value, dt.timedelta | np.timedelta64):
         return [str(np.timedelta64(value) / np.timedelta64(1, "s"))]
