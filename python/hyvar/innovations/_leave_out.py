@@ -35,8 +35,9 @@ def precision(system: Array) -> tuple[Array, Array, float]:
         np.fill_diagonal(unit, 1 + jitter)
         root, failed = lapack.dpotrf(unit, lower=True)
         if not failed:
-            inverse = lapack.dtrtri(root, lower=True)[0]
-            return scale, inverse.T @ inverse, 2 * float(np.log(np.diag(root)).sum())
+            log_determinant = 2 * float(np.log(np.diag(root)).sum())
+            inverse = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
+            return scale, inverse.T @ inverse, log_determinant
     raise ValueError("the covariance is not positive semi-definite at the sensors; check how it was built")
 
 

@@ -67,9 +67,12 @@ class ReadingBlock:
         return matrix if self._merged else np.asarray(self._operator @ (self._operator @ matrix).T)
 
     def _system(self, settings: Mapping[str, Any], sigma: Array) -> Array:
-        own = sigma[self.field]
-        noise = np.diag(own**2) if self.noise is None else self.noise * np.outer(own, own)
-        return self.background_error(settings) + noise
+        system, own = self.background_error(settings), sigma[self.field]
+        if self.noise is None:
+            system.flat[:: len(own) + 1] += own**2
+        else:
+            system += self.noise if (own == 1).all() else self.noise * np.outer(own, own)
+        return system
 
     def fit(self, settings: Mapping[str, Any], sigma: Array) -> Fit:
         """Score these settings. `sigma` has one value for each field, which scales R if that is known."""
