@@ -249,9 +249,11 @@ def test_observations_act_on_a_step_as_var3d_flattens_it(reference, dims, form):
 
 
 def test_observations_are_tuned_for_as_a_table_is(rng):
-    operator = hv.io.sensor_operator(sites(readings())[["lat", "lon"]], field=field())
-    result = hv.assimilate(field(), hv.Observations(wide(readings()), operator=operator))
-    assert result.summary["tuned_flags"] == hv.assimilate(field(), readings()).summary["tuned_flags"] is not None
+    # Exact readings leave the search a flat valley, in which the last bit of the operator picks the third digit.
+    frame = readings().assign(value=lambda own: own.value + rng.normal(0, 0.2, len(own)))
+    operator = hv.io.sensor_operator(sites(frame)[["lat", "lon"]], field=field())
+    result = hv.assimilate(field(), hv.Observations(wide(frame), operator=operator))
+    assert result.summary["tuned_flags"] == hv.assimilate(field(), frame).summary["tuned_flags"] is not None
 
 
 def test_the_seed_chooses_the_sensors_on_which_a_large_network_is_scored(rng):
