@@ -72,9 +72,11 @@ class Readings:
             if given.shape != shape:
                 raise ValueError(f"sites have shape {given.shape}, not {shape}: one row, like the nodes', a reading")
             return given
+        if self.linear is not None and self.linear.is_identity:
+            return nodes
         if self.linear is None or (matrix := self.linear.sparse()) is None:
             raise ValueError("the LETKF cannot tell where this operator's readings were taken; pass sites=")
-        return nodes if self.linear.is_identity else centres(matrix, nodes)
+        return centres(matrix, nodes)
 
     def screened(self, state: Array, covariance: Covariance, threshold: float, alpha: float = 1.0) -> "Readings":
         """Without the readings that fail the background check against one state. `rejected` marks them."""
