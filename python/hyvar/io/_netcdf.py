@@ -63,14 +63,14 @@ class NetcdfReader(DatasetReader):
 
     def __init__(self, files: Sequence[Path], request: Request) -> None:
         refuse_points(request, files[0])
-        self._whole: set[Path] = set()
+        self._size_checked: set[Path] = set()
         self._survey_all(files, request)
         self.files = self.sources
 
     @classmethod
     def recognises(cls, path: Path) -> bool:
-        if super().recognises(path) or not path.is_file():
-            return super().recognises(path)
+        if (by_suffix := super().recognises(path)) or not path.is_file():
+            return by_suffix
         # WRF and CMAQ write NetCDF without a suffix.
         with path.open("rb") as file:
             return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
@@ -85,12 +85,12 @@ class NetcdfReader(DatasetReader):
         with open_dataset(source) as file:
             # The classic library reads zeros past the end of a short file, and says nothing.
             if (
-                source not in self._whole
+                source not in self._size_checked
                 and file.data_model.startswith("NETCDF3")
                 and source.stat().st_size < _classic_size(file)
             ):
                 raise damaged(source, "it is shorter than its header says")
-            self._whole.add(source)
+            self._size_checked.add(source)
             yield Dataset.of_netcdf(file)
 
     def _as_xarray(self, source: Path) -> Any:

@@ -90,8 +90,9 @@ class NetcdfWriter(Writer):
             self._open(temporary, "w", format="NETCDF3_64BIT_OFFSET" if large else source.data_model)
             names = {output_name(field.name, quantity) for field in fields for quantity in self._quantities}
             pairs = list(_copy_structure(source, self._target, names, self._member))
+            variables = Dataset.of_netcdf(source).variables
             for field in fields:
-                self._define(Dataset.of_netcdf(source).variables[field.name])
+                self._define(variables[field.name])
             for pair in pairs:
                 _copy_values(*pair)
 

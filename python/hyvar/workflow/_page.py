@@ -82,8 +82,7 @@ class Page(NamedTuple):
             flat = layout.surface if isinstance(layout, Layered) else layout
             by_site["sensors"] = observed.positions[:, [1, 0] if series.geographic else flat.axes_kept]
         sensed = series.component(observed.field, any_part=True)[0]
-        inputs = [path for paths in problem.inputs.values() for path in paths]
-        return cls(summary, problem.typical, shown, sensed, observed.positions, observed.unit, by_site, inputs)
+        return cls(summary, problem.typical, shown, sensed, observed.positions, observed.unit, by_site, problem.files)
 
     def map(self, model: Reader, number: int) -> Map | None:
         """One field, if it has positions."""

@@ -56,6 +56,7 @@ class Problem:
         sources = [] if self.members is None else self.members.sources
         extra = [path for own in sources for path in own.files] + list(filter(None, [options.load_covariance]))
         self.inputs = {"background": series.files, "observation": observed.files, "covariance": extra}
+        self.files = [path for paths in self.inputs.values() for path in paths]
         #: Whatever is read that no file holds.
         self.in_memory: Any = {"background": [series.whole], "observation": [observed], "covariance": sources}
         self._tuned: Any = None

@@ -57,12 +57,11 @@ class _Run:
         self.problem = problem = Problem(options, ranks)
         self.bounds = field_bounds(options, problem.series)
         again, overwrite = options.overwrite or options.resume, option("overwrite", True)
-        inputs = [path for paths in problem.inputs.values() for path in paths]
         if options.out:
-            check_folder(options.out, inputs, replace=again, remedy=f"{overwrite} or {option('resume', True)}")
+            check_folder(options.out, problem.files, replace=again, remedy=f"{overwrite} or {option('resume', True)}")
             _check_writable(options.out)
         if saved := options.save_covariance:
-            protect_inputs([saved], inputs)
+            protect_inputs([saved], problem.files)
             _check_writable(saved.parent)
             if saved.is_dir() or (saved.exists() and not again):
                 raise FileExistsError(f"{saved} exists; use {overwrite}, or another name")

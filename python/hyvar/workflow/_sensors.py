@@ -99,7 +99,7 @@ class Sensors(Observed):
         if not self._irregular or (same_nodes and series.everywhere(np.array_equal(np.isnan(step.own), series.mask))):
             return self.apply(own)
         assert self.positions is not None
-        matrix, reasons = self._series.place(self.positions, self.field, step)
+        matrix, reasons = series.place(self.positions, self.field, step)
         read = self._added(matrix @ own)
         read[list(reasons)] = np.nan
         return read
@@ -125,7 +125,7 @@ class Given(Observed):
         self.size, self.sigma = self._values.shape[1], options.sigma[0] if options.sigma else given.sigma
         operator, order = operator_of(given, series.whole_size), series.whole.own_order()
         matrix = sparse_rows(operator, np.arange(self.size))
-        self._matrix = matrix = sparse.csr_matrix(matrix)[:, slice(None) if order is None else np.argsort(order)]
+        self._matrix = matrix = matrix if order is None else matrix[:, np.argsort(order)]
         if given.operator is not None or order is not None or series.divided:
             self.operator = matrix[:, series.ids] if series.divided else matrix
         if given.operator is not None:
