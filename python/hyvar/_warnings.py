@@ -59,6 +59,7 @@ def flag(name: str, value: Any = None) -> str:
     """An option as it is typed on the command line."""
     if (name, value) == ("day_first", False):
         return "--month-first"
+    name = "covariate" if name == "covariates" else name
     if isinstance(value, dict):
         value = " ".join(f"{key}={own:g}" if isinstance(own, float) else f"{key}={own}" for key, own in value.items())
     return "--" + name.replace("_", "-") + ("" if value is None or value is True else f" {shlex.quote(str(value))}")

@@ -13,7 +13,7 @@ _REQUIRED = ("background", "observations", "out")
 _GROUPS = {
     "background": "input (SRC is a file, a folder or a glob)",
     "sites": "sensor tables",
-    "covariance": "covariance (lengths are in the mesh's unit, or km on a sphere)",
+    "covariance": "error model and covariance (lengths are in the mesh's unit, or km on a sphere)",
     "window": "analysis",
     "out": "output",
 }
@@ -50,7 +50,7 @@ def add_options(parser: argparse.ArgumentParser, first: str, last: str) -> None:
         elif form.alone is not None:
             how = {"nargs": "?", "const": True}
         kind = typed(form.kind, as_text=True) if form.kind else str
-        add(flag(name), metavar=form.word, type=kind, required=name in _REQUIRED, help=form.help, **how)
+        add(flag(name), dest=name, metavar=form.word, type=kind, required=name in _REQUIRED, help=form.help, **how)
 
 
 def given(args: argparse.Namespace, first: str, last: str) -> dict[str, Any]:

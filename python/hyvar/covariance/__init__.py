@@ -5,6 +5,10 @@ from hyvar.covariance._base import root_of
 from hyvar.covariance._diffusion import DiffusionCovariance
 from hyvar.covariance._domain import Domain, checked_points, count_points, numbered_labels
 from hyvar.covariance._ensemble import EnsembleCovariance
+from hyvar.covariance._error_terms import ErrorTerm, ErrorTerms, Features, Frame, Predictors, SensorPairs, Sizes
+from hyvar.covariance._forms import four_rows
+from hyvar.covariance._power import POWERS, Power
+from hyvar.covariance._smoothing import Smoother
 from hyvar.covariance._estimated import read_states
 from hyvar.covariance._hybrid import BlockCovariance, HybridCovariance
 from hyvar.covariance._localisation import Localisation, check_localisation, local_weights

@@ -6,5 +6,5 @@ from hyvar.innovations._leave_out import Fit, LeaveOut, leave_out_correlated, le
 from hyvar.innovations._network import Network, at_sensors
 from hyvar.innovations._readings import Readings, join, read_window
 from hyvar.innovations._sampling import DENSE_NETWORK, SCORED_READINGS, SEARCHED_READINGS, clustered, scattered
-from hyvar.innovations._sampling import search_blocks
+from hyvar.innovations._sampling import evenly, search_blocks
 from hyvar.innovations._screening import gross_errors

@@ -4,16 +4,18 @@ from hyvar.geometry import SensorOperator, points_of, sensor_operator
 from hyvar.io._formats import find_files, format_of, paths_in
 from hyvar.io._netcdf_writer import MEANING
 from hyvar.io._reader import BLOCK_BYTES, UNNAMED, Reader, Request
+from hyvar.io._sensors._addresses import Addresses, read_addresses
 from hyvar.io._sensors._cells import is_sensor_table, table_files
 from hyvar.io._sensors._log import column_option, count, some
 from hyvar.io._sensors._match import MatchedReadings, check_magnitudes
 from hyvar.io._sensors._names import species_key
 from hyvar.io._sensors._read import read_sensors, species_readers
-from hyvar.io._sensors._table import SensorTable
+from hyvar.io._sensors._table import SensorTable, matched_covariates
 from hyvar.io._series import Series, field_names, open_reader, open_series
 from hyvar.io._steps import WHOLE, Field, Portion, Step, component_names, format_time, own_quantities
 from hyvar.io._vtk import VtkReader, is_in_pieces
-from hyvar.io._writer import JOURNAL, Writer, check_folder, clear_folder, earlier_results, output_name, protect_inputs
+from hyvar.io._writer import AT_SITES, JOURNAL, Writer, check_folder, clear_folder, earlier_results, output_name
+from hyvar.io._writer import protect_inputs
 from hyvar.io._xarray import XarrayReader
 
 __all__ = ["Field", "Series", "open_series", "points_of"]

@@ -12,7 +12,9 @@ from hyvar.io._steps import Step
 # Every name that a run writes. Anything else in the folder is the user's, and is left alone.
 _RESULT = re.compile(
     r"analysis(_\d+)*\.(vtu|pvtu|pvd|nc|npy)|(increment|std)\.npy|summary\.json|report\.html|\.progress\.jsonl"
+    r"|analysis_at_sites\.csv"
 )
+AT_SITES = "analysis_at_sites.csv"
 JOURNAL = ".progress.jsonl"
 
 

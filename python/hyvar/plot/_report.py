@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from hyvar._checks import Array, as_array, require
 from hyvar.plot._geometry import Geometry
 from hyvar.plot._maps import MOST_ELONGATED, colour_range, draw_map, elongation
-from hyvar.plot._series import draw_series
-from hyvar.plot._style import LITERAL, new_figure, save_png, with_unit
+from hyvar.plot._series import draw_scatter, draw_series
+from hyvar.plot._style import ANALYSIS, BACKGROUND, LITERAL, new_figure, save_png, with_unit
 
 _MOST_SERIES, _MOST_ROWS, _MOST_MARKS = 12, 500, 2000
 _STYLE = """
@@ -62,11 +62,14 @@ def render_report(
     times: ArrayLike | None = None,
     readings: ArrayLike | None = None,
     background_at_sites: ArrayLike | None = None,
-    analysis_at_sites: ArrayLike | None = None,
+    held_out_at_sites: ArrayLike | None = None,
     rejected: ArrayLike | None = None,
     quantity: str = "reading",
     unit: str = "",
     held_out: Mapping[str, Any] | None = None,
+    rivals: Mapping[str, Mapping[str, float | None]] | None = None,
+    verdicts: Sequence[str] = (),
+    fitted: str = "",
     fit: Mapping[str, Any] | None = None,
     diagnostics: Mapping[str, Any] | None = None,
     site_table: Mapping[str, Any] | None = None,
@@ -74,8 +77,26 @@ def render_report(
     notes: Sequence[str] = (),
     settings: Mapping[str, Any] | None = None,
 ) -> str:
-    """The page's HTML. Arrays by site are (K, p); `held_out` and `fit` have a background and an analysis."""
-    parts = [f"<h1>{_text(title)}</h1>", "<h2>Held-out error</h2>", _score(held_out, fit, unit)]
+    """The page's HTML. Arrays by site are (K, p); `held_out` and `fit` have a background and an analysis.
+
+    `rivals` has the error of each method, for each way of leaving sites out.
+    """
+    parts = [f"<h1>{_text(title)}</h1>", "<h2>Held-out error</h2>", _score(held_out, unit, bool(rivals))]
+    if rivals:
+        ways = list(rivals.values())
+        errors = ((name, *(way[name] for way in ways)) for name in ways[0])
+        parts.append(_table(errors, [with_unit("root-mean-square error", unit), *rivals]))
+    if verdicts:
+        parts.append(f'<ul class="notice">{_items(verdicts)}</ul>')
+    if readings is not None and held_out_at_sites is not None and background_at_sites is not None:
+        parts.append(_scatters(*map(np.asarray, (readings, background_at_sites, held_out_at_sites)), unit))
+    if fit:
+        parts.append(
+            f'<p class="quiet">Fit to the assimilated readings (relative L2): background {_text(fit["background"])}, '
+            f"analysis {_text(fit['analysis'])}. A close fit alone does not show that the analysis is right.</p>"
+        )
+    if fitted:
+        parts += ["<h2>What was fitted</h2>", f"<p>{_text(fitted)}</p>"]
     if messages:
         parts.append(f'<ul class="notice">{_items(messages)}</ul>')
     placed = [(one, on) for one in maps if (on := one.geometry or geometry) is not None]
@@ -85,7 +106,7 @@ def render_report(
         read = as_array(readings, "readings")
         steps = np.arange(len(read)) if times is None else np.asarray(times)
         bad = np.zeros(read.shape, dtype=bool) if rejected is None else np.asarray(rejected, dtype=bool)
-        modelled = {"background": background_at_sites, "analysis": analysis_at_sites}
+        modelled = {"background": background_at_sites, "held_out": held_out_at_sites}
         curves = {name: as_array(values, name) for name, values in modelled.items() if values is not None}
         label = with_unit(quantity, unit)
         if len(read) > 1:
@@ -144,7 +165,7 @@ def _table(rows: Iterable[Sequence[Any]], head: Sequence[str] = ()) -> str:
     return f'<div class="table"><table>{"".join(lines)}</table></div>{more}'
 
 
-def _score(held_out: Mapping[str, Any] | None, fit: Mapping[str, Any] | None, unit: str) -> str:
+def _score(held_out: Mapping[str, Any] | None, unit: str, has_rivals: bool) -> str:
     if held_out and held_out["background"] and math.isfinite(share := held_out["analysis"] / held_out["background"]):
         before, after = (_text(f"{held_out[name]:.3g} {unit}".strip()) for name in ("background", "analysis"))
         text = (
@@ -152,17 +173,25 @@ def _score(held_out: Mapping[str, Any] | None, fit: Mapping[str, Any] | None, un
             "of the background's error is left where readings were held out.</p>"
             f"<p>Root-mean-square error: background {before}, analysis {after}. {_text(held_out.get('method', ''))}</p>"
         )
-        if share >= 1:
+        if share >= 1 and not has_rivals:
             text += '<ul class="notice"><li>The analysis is no better than the background there.</li></ul>'
     else:
         text = "<p>None was measured in this run, so nothing here shows how good the analysis is elsewhere.</p>"
-    if fit:
-        text += (
-            f'<p class="quiet">Fit to the assimilated readings (relative L2): '
-            f"background {_text(fit['background'])}, "
-            f"analysis {_text(fit['analysis'])}. A close fit alone does not show that the analysis is right.</p>"
-        )
     return text
+
+
+def _scatters(readings: Array, background: Array, held_out: Array, unit: str) -> str:
+    scored = ~np.isnan(readings + background + held_out)
+    if not scored.any():
+        return ""
+    panels = {"The model alone": (background, BACKGROUND), "The analysis, with the site left out": (held_out, ANALYSIS)}
+    limits, pictures = np.array([readings, background, held_out])[:, scored], []
+    for caption, (values, colour) in panels.items():
+        figure = new_figure(5.2, 4.4)
+        draw_scatter(figure.subplots(), values[scored], readings[scored], (limits.min(), limits.max()), unit, colour)
+        pictures.append(_picture(figure, caption))
+    key = "Each dot is a reading, against its prediction. A perfect prediction lies on the line."
+    return f'<p class="quiet">{key}</p><div class="panels">{"".join(pictures)}</div>'
 
 
 def _picture(figure: Any, caption: str) -> str:
@@ -246,4 +275,5 @@ def _series(sites: Sequence[str], times: Any, readings: Array, bad: Any, curves:
         draw_series(ax, times, readings=readings[:, j], rejected=bad[:, j], label=label, legend=False, **at_site)
         figure.legend(loc="outside upper right", ncols=4, fontsize=8, frameon=False, columnspacing=1, handlelength=1.2)
         pictures.append(_picture(figure, str(sites[j])))
+    note += " The blue line is the analysis that was made without that site." * ("held_out" in curves)
     return f'<p class="quiet">{note}</p><div class="panels series">{"".join(pictures)}</div>'

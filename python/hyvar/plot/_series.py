@@ -1,4 +1,4 @@
-"""Time series at a site."""
+"""Readings beside their predictions: as a time series at a site, or one against the other."""
 
 import datetime as dt
 from typing import Any
@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hyvar._checks import as_array, require
-from hyvar.plot._style import ANALYSIS, BACKGROUND, LITERAL, REJECTED
+from hyvar._checks import Array, as_array, require
+from hyvar.plot._style import ANALYSIS, BACKGROUND, LITERAL, REJECTED, with_unit
+
+_MOST_DOTS = 20_000
 
 
 def draw_series(
@@ -22,6 +24,7 @@ def draw_series(
     label: str = "",
     title: str = "",
     legend: bool = True,
+    held_out: ArrayLike | None = None,
 ) -> None:
     """Draw one site's readings against the background and the analysis there.
 
@@ -43,6 +46,8 @@ def draw_series(
         The title of the axes, such as the site's name.
     legend : bool
         If True, a legend is drawn.
+    held_out : (K,) array, optional
+        The analysis that was made without this site. It is drawn as a line, which is dashed if `analysis` is given too.
 
     See Also
     --------
@@ -65,12 +70,15 @@ def draw_series(
             raise ValueError(f"{name} has shape {array.shape}, but there are {len(x)} times")
         return array
 
-    for values, name, colour in ((background, "background", BACKGROUND), (analysis, "analysis", ANALYSIS)):
+    lines = {"background": background, "analysis": analysis, "held_out": held_out}
+    for name, values in lines.items():
         if values is not None:
             y = series(values, name)
             # A line cannot show a value with a gap on both sides.
             gap = np.pad(np.isnan(y), 1, constant_values=True)
-            ax.plot(x, y, color=colour, lw=1.4, label=name, marker="_", markevery=list(gap[:-2] & gap[2:]))
+            style = {"color": BACKGROUND if name == "background" else ANALYSIS, "label": name.replace("_", " ")}
+            style["ls"] = "--" if name == "held_out" and analysis is not None else "-"
+            ax.plot(x, y, **style, lw=1.4, marker="_", markevery=list(gap[:-2] & gap[2:]))
     if std is not None:
         if analysis is None:
             raise ValueError("std is drawn round the analysis; give analysis too")
@@ -87,6 +95,22 @@ def draw_series(
     ax.ticklabel_format(axis="y", scilimits=(-3, 5))
     if legend and ax.lines:
         ax.legend(fontsize="small", frameon=False)
+
+
+def draw_scatter(
+    ax: Any, predicted: Array, readings: Array, limits: tuple[float, float], unit: str, colour: str
+) -> None:
+    """Readings against their predictions, with the line on which the two are equal."""
+    margin = 0.03 * (limits[1] - limits[0]) or 0.03 * abs(limits[0]) or 1.0
+    ends = limits[0] - margin, limits[1] + margin
+    shown = slice(None, None, -(-len(readings) // _MOST_DOTS))
+    faint = float(np.clip(25 / len(readings[shown]) ** 0.5, 0.15, 0.9))
+    ax.plot(predicted[shown], readings[shown], "o", color=colour, ms=2 + 3 * faint, alpha=faint, mew=0)
+    ax.plot(ends, ends, color="black", lw=0.8)
+    ax.set(xlim=ends, ylim=ends)
+    ax.set_xlabel(with_unit("prediction", unit), **LITERAL)
+    ax.set_ylabel(with_unit("reading", unit), **LITERAL)
+    ax.ticklabel_format(scilimits=(-3, 5))
 
 
 def _time_axis(ax: Any, times: Any) -> Any:

@@ -2,6 +2,13 @@
 
 from hyvar.tuning._build import assemble, build_covariance
 from hyvar.tuning._cross_validate import HeldOut, cross_validate
+from hyvar.tuning._blend import Z95
+from hyvar.tuning._conditioned import Conditioned, Prediction
+from hyvar.tuning._findings import findings, sentences
+from hyvar.tuning._gross_errors import background_check, fit_robustly
+from hyvar.tuning._refits import FEW_SITES, Refits
+from hyvar.tuning._rivals import clusters, rival_errors, rms, site_labels
+from hyvar.tuning._site_series import Setting, SiteSeries
 from hyvar.tuning._tune import Tuning, tune
 
 __all__ = ["HeldOut", "Tuning", "build_covariance", "cross_validate", "tune"]

@@ -21,8 +21,11 @@ OPTIONS = {
     "tsvd": ("rank", "float32"),
     "hybrid": ("members", "sampling", "float32", *_LOCALISED, *_STATIC),
     "auto": ("members", "sampling", "float32"),
+    "fitted": ("members", "sampling"),
     "loaded": (),
 }
+# The options of a run that the error model has no use for.
+_NOT_FITTED = ("save_covariance", "window", "solver", "alpha", "tolerance", "max_iterations", "huber", "log")
 # Beyond this many observations a step, a solve over all their pairs costs more than one over modes.
 _SPARSE_NETWORK = 3000
 
@@ -35,6 +38,18 @@ def choose_kind(options: Options, sensors: bool) -> str:
     order = ["auto"] * sensors + ["ensemble", "tsvd", "hybrid"]
     implied = next((kind for kind in order if set(given) <= set(OPTIONS[kind])), "ensemble")
     kind = "loaded" if options.load_covariance else options.covariance or implied
+    others = [name for name in _NOT_FITTED if getattr(options, name) != getattr(Options, name)]
+    if options.covariance == "fitted" or options.covariates:
+        asked = option("covariates").rstrip("=") if options.covariates else option("covariance", "fitted")
+        others += [name for name in given if name not in OPTIONS["fitted"]]
+        clashes = [option(name) for name in others + ["load_covariance"] * (kind == "loaded")]
+        clashes += [option("covariance", kind)] * (options.covariance not in (None, "fitted"))
+        if clashes or not sensors:
+            fault = f"cannot go with {', '.join(clashes)}" if clashes else "is for sensors, and not for whole fields"
+            raise ValueError(f"{asked} asks for the error model, which {fault}")
+        kind = "fitted"
+    elif sensors and kind == "auto" and not (options.covariance or given or others):
+        kind = "fitted"
     if unused := [name for name in given if name not in OPTIONS[kind]]:
         warn(f"the {kind} covariance does not use {', '.join(map(option, unused))}")
         vars(options).update(dict.fromkeys(unused))

@@ -52,6 +52,10 @@ class Share(Reader):
         """The sum of what every rank counts on its own nodes."""
         return self.ranks.sum(counts)
 
+    def from_each(self, item: Any) -> list[Any]:
+        """What every rank passes, in their order."""
+        return self.ranks.gather(item)
+
     def everywhere(self, true: Any) -> bool:
         return bool(self.ranks.min(int(true)))
 

@@ -11,6 +11,12 @@ from hyvar.io import BLOCK_BYTES, Step
 from hyvar.workflow._division import Share
 
 
+def sums_of(step: Step) -> tuple[float, float]:
+    """The sum of a state's values, and of their magnitudes."""
+    state = step.state if not np.isnan(total := step.state.sum()) else np.nan_to_num(step.state)
+    return float(total if state is step.state else state.sum()), float(np.abs(state).sum())
+
+
 class History:
     """Reads lazily, as a (K, n) array would be sliced.
 
@@ -21,6 +27,7 @@ class History:
     def __init__(self, series: Share) -> None:
         self.series, self.shape = series, (len(series), series.size)
         self.mean: Array | None = None
+        self._sums = np.full((len(series), 2), np.nan)
         # Working this out is collective, which could not be done in the midst of a read or an error.
         self._ids = series.ids if series.divided else range(series.size)
         self._block = int(np.clip(BLOCK_BYTES // (16 * series.whole_size), 1, 64))
@@ -56,7 +63,13 @@ class History:
                     f"{self.series.whole.file_of(bad)} has NaN at entry {self._ids[odd[0]]} of step {bad}, which other "
                     "steps do not; a masked node must be NaN throughout, so did the model diverge?"
                 )
+            if np.isnan(self._sums[step.index, 0]):
+                self._sums[step.index] = sums_of(step)
         return states
+
+    def totals(self) -> Array:
+        """(K, 2): `sums_of` each step when it was first read, by which a later change to the model can be told."""
+        return np.asarray(self.series.total(self._sums))
 
     def blocks(self, multiple: int = 1) -> list[range]:
         """Runs of steps that take a bounded amount of memory, whatever the length of the series."""

@@ -15,7 +15,8 @@ from hyvar._warnings import option
 from hyvar.io import JOURNAL, earlier_results
 from hyvar.workflow._problem import Problem
 
-FORMAT_VERSION = 1
+# Format 2 added the kind of covariance. A run that left it to the default in format 1 tuned a hybrid.
+FORMAT_VERSION = 2
 
 
 def _digest(arrays: Iterable[Any]) -> str:
@@ -38,7 +39,7 @@ class Journal:
             if digest := _digest(array for source in sources for array in source.held_in_memory()):
                 stamps[f"{role} data"] = digest
         head = {"format_version": FORMAT_VERSION, "version": __version__, "settings": settings, "inputs": stamps}
-        self._head = json.loads(json.dumps(head))
+        self._head, self._problem = json.loads(json.dumps(head)) | {"covariance": problem.kind}, problem
         #: The record of each finished block, by its first step.
         self.blocks: dict[int, Any] = {}
 
@@ -55,12 +56,15 @@ class Journal:
             return False
         if change := self._change(lines[0]):
             raise ValueError(f"cannot resume the run in {folder}: {change}; {afresh}")
+        if self._problem.kind == "fitted" and lines[0].get("covariance", "auto") == "auto":
+            self._problem.resume_tuned()
+            self._head["covariance"] = self._problem.kind
         self.blocks = {block["first"]: block for block in lines[1:]}
         return True
 
     def _change(self, old: Mapping[str, Any]) -> str:
         new = self._head
-        if any(old.get(key) != new[key] for key in ("format_version", "version")):
+        if old.get("format_version") not in (1, FORMAT_VERSION) or old.get("version") != new["version"]:
             return f"hyvar {old.get('version')} wrote it"
         for key, value in new["settings"].items():
             if old["settings"].get(key) != value:

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from hyvar._checks import Array, Indices
 from hyvar.covariance import Covariance
+from hyvar.geometry import centres
 from hyvar.innovations import GatheredSensors
 from hyvar.io import Step
 from hyvar.observations import Observations
@@ -38,12 +39,16 @@ class Observed(ABC):
     names: Sequence[str] | None = None
     positions: Array | None = None
     unit = ""
+    #: Whether `positions` were given, and not worked out from an operator.
+    is_table = False
 
     def __init__(self, history: History) -> None:
         self._series = history.series
         self._irregular = history.series.adaptive or history.mean is not None
         self.notes: list[str] = []
         self.dropped: dict[str, str] = {}
+        #: The sensors' own values of covariates, as (K, p) or (1, p), with NaN where they have none.
+        self.covariates: dict[str, Array] = {}
 
     @abstractmethod
     def values(self, indices: Sequence[int]) -> Array:
@@ -103,6 +108,10 @@ class Observed(ABC):
         if not (self.replicated and self._series.divided):
             return states if self.operator is None else (self.operator @ states.T).T
         return (self._joined @ self._gathered.nodes(states).T).T
+
+    def centres(self, positions: Array) -> Array:
+        """The middle of the nodes that each sensor reads, from the (n, d) positions of the entries."""
+        return centres(self._gathered.operator, self._gathered.nodes(positions.T).T)
 
     def modelled(self, step: Step, state: Array, own: Array) -> Array:
         """What the instruments would read of a state, given on the reference nodes and on its own."""

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hyvar._checks import Array
 from hyvar._warnings import option
 from hyvar.covariance import METHODS, TAPERS
 from hyvar.io import paths_in
@@ -148,9 +149,10 @@ class Options:
 
     covariance: Any = _takes(
         "KIND",
-        choice("ensemble", "tsvd", "hybrid", "auto"),
-        "ensemble, tsvd, hybrid or auto (default: auto for a sensor table, ensemble for fields)",
+        choice("ensemble", "tsvd", "hybrid", "auto", "fitted"),
+        "fitted (the error model, and the default for sensors), auto, hybrid, tsvd, or ensemble (the default for fields)",
     )
+    covariates: Any = _takes("NAME", None, "a field of the model that helps to explain its error", repeats=True)
     ensemble: Any = _takes("SRC", None, "your own members, in place of sampling the background", repeats=True)
     members: Any = _takes("N", MEMBERS, "how many to sample (default: 40), or all steps: all")
     sampling: str | None = _takes("HOW", choice(*METHODS), "coherent (the default), independent or mean")
@@ -192,6 +194,7 @@ class Options:
     threads: int | None = _takes("N", COUNT, "default: OMP_NUM_THREADS, or every core")
 
     out: Path | None = _takes("DIR", PATH, "the folder for the results")
+    at: Any = _takes("FILE", None, "a list of sites at which to write values and intervals too")
     overwrite: bool = _switch("replace earlier results there")
     resume: bool = _switch("complete an interrupted run with the same options and inputs")
     no_std: bool = _switch("leave out the standard deviation")
@@ -201,7 +204,7 @@ class Options:
 
 FORMS: dict[str, Form] = {own.name: own.metadata["form"] for own in dataclasses.fields(Options)}
 #: The options that hold paths, or objects in memory.
-DATA = [name for name, form in FORMS.items() if form.word and form.kind is None]
+DATA = [name for name, form in FORMS.items() if form.word and form.kind is None and name != "covariates"]
 
 
 def between(first: str, last: str) -> list[str]:
@@ -234,6 +237,21 @@ def _checked(form: Form, value: Any) -> Any:
     return values or None if form.repeats else values[0]
 
 
+def named_covariates(given: Any) -> dict[str, Any]:
+    """By name, an array, or None for a field of the model."""
+    if isinstance(given, Mapping):
+        return {str(name): given[name] for name in given}
+    numbers = isinstance(given, list | tuple) and len(given) and all(isinstance(x, int | float) for x in given)
+    named: dict[str, Any] = {}
+    for number, item in enumerate(given if isinstance(given, list | tuple) and not numbers else [given], 1):
+        is_name = isinstance(item, str)
+        name = item if is_name else str(getattr(item, "name", None) or f"array {number}")
+        if name in named and not (is_name and named[name] is None):
+            name = f"{name} {number}"
+        named[name] = None if is_name else item
+    return named
+
+
 def checked_options(model: Any, readings: Any, given: Mapping[str, Any]) -> Options:
     """Options from Python values or from a command line's words. None leaves one at its default."""
     options, given = Options(paths_in(model) or model, paths_in(readings) or readings), dict(given)
@@ -246,7 +264,9 @@ def checked_options(model: Any, readings: Any, given: Mapping[str, Any]) -> Opti
             near = "".join(f"; did you mean {other}=?" for other in difflib.get_close_matches(name, known, 1))
             raise TypeError(f"assimilate() has no option {name!r}{near}")
         try:
-            if value is not None:
+            if name == "covariates" and value is not None:
+                options.covariates = named_covariates(value) or None
+            elif value is not None:
                 setattr(options, name, _checked(FORMS[name], value))
         except ValueError as error:
             raise ValueError(f"{option(name).rstrip('=')} {error}") from None
@@ -255,4 +275,21 @@ def checked_options(model: Any, readings: Any, given: Mapping[str, Any]) -> Opti
     options.float32 = options.float32 or None
     if options.resume and (options.overwrite or not options.out):
         raise ValueError("resume=True completes a run in the folder out=, and cannot go with overwrite=True")
+    if options.at is not None and not options.out:
+        raise ValueError("at= writes a file in the folder out=; without one, use the result's at method")
     return options
+
+
+def field_bounds(options: Options, names: list[str]) -> Array | None:
+    """(2, fields): each field's lower and upper bound. None if there are none."""
+    if not options.min and not options.max:
+        return None
+    bounds = np.repeat([[-np.inf], [np.inf]], len(names), axis=1)
+    for row, side in zip(bounds, ("min", "max"), strict=True):
+        for name, value in getattr(options, side) or ():
+            if name not in names and (name or len(names) > 1):
+                raise ValueError(f"write {option(side, {'FIELD': value})}, where FIELD is one of {', '.join(names)}")
+            row[names.index(name) if name else 0] = value
+    if np.any(bounds[0] > bounds[1]):
+        raise ValueError(f"{option('min')} is above {option('max')}")
+    return bounds

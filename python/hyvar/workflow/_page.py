@@ -7,9 +7,10 @@ import numpy as np
 
 from hyvar._checks import Array
 from hyvar.geometry import Layered, Mesh
-from hyvar.io import Reader, format_time
+from hyvar.io import Reader, count, format_time
 from hyvar.plot import Geometry, Map, render_report
 from hyvar.workflow._problem import Problem
+from hyvar.workflow._score import RIVALS, Score, verdicts
 from hyvar.workflow._statistics import RunStatistics
 
 _SIDES = ("background", "analysis")
@@ -62,7 +63,12 @@ class Page(NamedTuple):
 
     @classmethod
     def of(
-        cls, problem: Problem, statistics: RunStatistics, summary: dict[str, Any], shown: dict[str, Array]
+        cls,
+        problem: Problem,
+        statistics: RunStatistics,
+        scored: Score,
+        summary: dict[str, Any],
+        shown: dict[str, Array],
     ) -> "Page":
         series, observed = problem.series, problem.observed
         by_site: dict[str, Any] = {}
@@ -74,7 +80,7 @@ class Page(NamedTuple):
                 "times": series.times,
                 "readings": statistics.values,
                 "background_at_sites": statistics.before,
-                "analysis_at_sites": statistics.after,
+                "held_out_at_sites": scored.predictions,
                 "rejected": statistics.rejected_mask(),
                 "site_table": {key.replace("_", " "): [s[key] for s in sites] for key in sites[0] if key != "name"},
             }
@@ -99,11 +105,24 @@ class Page(NamedTuple):
     def render(self, model: Reader) -> str:
         summary, numbers = self.summary, dict.fromkeys([self.sensed, *range(len(model.fields))])
         found, held = summary["diagnostics"] or {}, summary["held_out"]
+        scores, rivals = summary["score"], {}
+        held = held and {"method": held["method"], **{side: held[f"{side}_rms"] for side in _SIDES}}
+        if scores:
+            held = {"method": scores["method"], "background": scores["model"], "analysis": scores["analysis"]}
+            for errors, noun in ((scores, "site"), (scores["clusters"], "cluster")):
+                if errors:
+                    named = {"analysis": "the analysis", **RIVALS}.items()
+                    rivals[f"{count(errors['groups'], noun)} left out in turn"] = {
+                        words: errors[key] for key, words in named
+                    }
         return render_report(
             title=f"Analysis of {', '.join(summary['fields'])}",
             maps=list(filter(None, (self.map(model, number) for number in numbers))),
             unit=self.unit,
-            held_out=held and {"method": held["method"], **{side: held[f"{side}_rms"] for side in _SIDES}},
+            held_out=held,
+            rivals=rivals,
+            verdicts=[f"{line[0].upper()}{line[1:]}." for line in verdicts(scores)] if scores else (),
+            fitted=(summary["error_model"] or {}).get("description", ""),
             fit=None if summary["analysis_error"] is None else {side: summary[f"{side}_error"] for side in _SIDES},
             diagnostics={label: found[key] for key, label in _DIAGNOSTICS.items() if key in found},
             messages=[*summary["warnings"], *found.get("remarks", ())],

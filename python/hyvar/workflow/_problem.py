@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hyvar._checks import Array
+from hyvar._checks import Array, Indices
 from hyvar._parallel import Ranks, Undivided
 from hyvar._warnings import flag, option, warn
 from hyvar.covariance import load_covariance
@@ -15,14 +15,22 @@ from hyvar.io import check_magnitudes, find_files, is_in_pieces, paths_in
 from hyvar.methods import LogTransform
 from hyvar.tuning import cross_validate, tune
 from hyvar.workflow._covariance import CovarianceBuilder, choose_kind, field_labels, known_points
+from hyvar.workflow._covariates import Covariate
 from hyvar.workflow._division import NotSplitAlike, open_model, require_divisible
+from hyvar.workflow._fitted import Fitted, unsuited
 from hyvar.workflow._history import History
 from hyvar.workflow._inputs import are_sensors, open_readings
 from hyvar.workflow._members import Converted, Members
-from hyvar.workflow._options import Options
+from hyvar.workflow._options import Options, field_bounds
 
 # Whole fields are tuned and scored on this many steps, so that memory does not grow with the series.
 _SCORED_STEPS = 12
+
+
+def _typical(counts: Array) -> int:
+    """A middle step among those with the most readings."""
+    fullest = np.flatnonzero(counts == counts.max())
+    return int(fullest[len(fullest) // 2])
 
 
 class Problem:
@@ -42,7 +50,15 @@ class Problem:
                 warn(f"{reason}, so every rank reads the whole mesh, and one writes each step")
             self._open(ranks, False)
         series, observed = self.series, self.observed
-        if observed.sigma is None and (self.kind != "auto" or self.transform):
+        #: Whether a field that is never negative is kept so, as it is where the user leaves the method to us.
+        self._keeps_sign = self.kind == "fitted"
+        if self.kind == "fitted" and self.members and (reason := unsuited(self.history, observed, self.members)):
+            if options.covariance or options.covariates:
+                raise ValueError(
+                    f"the error model cannot be used: {reason}; leave out {option('covariates' if options.covariates else 'covariance')}"
+                )
+            self.tune_instead(reason)
+        if observed.sigma is None and (self.kind not in ("auto", "fitted") or self.transform):
             tuning = f"or use {option('covariance', 'auto')}, which estimates it"
             advice = f"{option('log')} needs it" if self.transform else tuning
             raise ValueError(f"give {option('sigma')}, the observation error's standard deviation; {advice}")
@@ -50,16 +66,19 @@ class Problem:
         if ranks.many and self.kind == "auto" and count > DENSE_NETWORK:
             raise Undivided(f"{option('covariance', 'auto')} with over {DENSE_NETWORK:,} sensors")
         self.builder = CovarianceBuilder(options, self.kind, series, count)
+        self.bounds = field_bounds(options, [field.name for field in series.fields])
         self.flowing = self.members is not None and self.members.flowing
         if self.flowing and options.save_covariance:
             raise ValueError("this ensemble gives a covariance for each step, so there is no one to save")
         sources = [] if self.members is None else self.members.sources
+        sources = sources + [own.source for own in self.covariates]
         extra = [path for own in sources for path in own.files] + list(filter(None, [options.load_covariance]))
         self.inputs = {"background": series.files, "observation": observed.files, "covariance": extra}
         self.files = [path for paths in self.inputs.values() for path in paths]
         #: Whatever is read that no file holds.
         self.in_memory: Any = {"background": [series.whole], "observation": [observed], "covariance": sources}
         self._tuned: Any = None
+        self.fitted: Fitted | None = None
         self.flags = ""
         self._trajectories: Array | None = None
 
@@ -67,7 +86,35 @@ class Problem:
         self.series = open_model(self.options, ranks, in_pieces)
         self.history = History(self.series)
         self.observed = open_readings(self.options, self.history)
-        self.members = None if self.kind == "loaded" else Members(self.options, self.history, self.kind, self.transform)
+        kind, named = "auto" if self.kind == "fitted" else self.kind, self.options.covariates or {}
+        self.members = None if kind == "loaded" else Members(self.options, self.history, kind, self.transform)
+        if named:
+            known_points(self.series, "a covariate")
+        self.covariates = [Covariate(*own, self.options.background, self.series) for own in named.items()]
+
+    def tune_instead(self, reason: str) -> None:
+        """Use the tuned hybrid in place of the error model."""
+        self.kind = "auto"
+        self.builder = CovarianceBuilder(self.options, self.kind, self.series, self.observed.size)
+        self.observed.notes.append(f"a tuned covariance is used in place of the error model: {reason}")
+
+    def resume_tuned(self) -> None:
+        """Go on with a run that tuned a hybrid and clipped nothing, as release 0.1.0 did by default."""
+        self.tune_instead("the run was begun with one")
+        self._keeps_sign = False
+
+    @property
+    def sensed_bounds(self) -> tuple[float, float]:
+        """The bounds of the field that the sensors read."""
+        number = self.series.component(self.observed.field, any_part=True)[0]
+        return (-np.inf, np.inf) if self.bounds is None else tuple(self.bounds[:, number])
+
+    def _keep_positive(self) -> None:
+        number = self.series.component(self.observed.field, any_part=True)[0]
+        if self.sensed_bounds[0] == -np.inf and self.sensed_bounds[1] >= 0:
+            if self.bounds is None:
+                self.bounds = np.repeat([[-np.inf], [np.inf]], len(self.series.fields), axis=1)
+            self.bounds[0, number] = 0.0
 
     def _departures(self, indices: Sequence[int]) -> tuple[Array, Any, Array]:
         """y - Hx and sigma in the solver's variable, and Hx in the model's."""
@@ -77,6 +124,12 @@ class Problem:
         values = observed.for_solver(steps, states, observed.values(indices), transform)
         sigma = observed.sigma_at(indices)
         modelled = seen = observed.apply(states)
+        if self._keeps_sign:
+            field = self.series.fields[self.series.component(observed.field, any_part=True)[0]]
+            negative = (
+                field.components > 1 or np.any(states[:, field.entries] < 0) or np.any(observed.values(indices) < 0)
+            )
+            self._keeps_sign = self.series.everywhere(not negative)
         if transform is not None:
             logs = transform.forward(values, "an observation")
             sigma, values = np.nan_to_num(sigma / (values + transform.offset), nan=1.0), logs
@@ -88,41 +141,59 @@ class Problem:
         steps = len(self.history)
         spread = np.unique(np.linspace(0, steps - 1, _SCORED_STEPS).round().astype(int)).tolist()
         blocks: list[Any] = self.history.blocks() if self.sensors else [[step] for step in spread]
-        self._scored = [step for block in blocks for step in block]
+        self.scored = [step for block in blocks for step in block]
         departures, sigmas, modelled = zip(*map(self._departures, blocks), strict=True)
         self._before, self._sigma = (
             np.concatenate(departures),
             np.concatenate(sigmas) if np.ndim(sigmas[0]) == 2 else sigmas[0],
         )
         if self.sensors:
-            check_magnitudes(self.observed.values(self._scored), np.concatenate(modelled))
-        counts = self.observed.total(np.isfinite(self._before).sum(axis=1))
-        fullest = np.flatnonzero(counts == counts.max())
-        row = int(fullest[len(fullest) // 2])
-        #: A middle step among those with the most readings. If every step has its own ensemble, this one's is tuned.
-        self.typical = self._scored[row]
+            check_magnitudes(self.observed.values(self.scored), np.concatenate(modelled))
+        if self._keeps_sign:
+            self._keep_positive()
+        row = _typical(self.observed.total(np.isfinite(self._before).sum(axis=1)))
+        #: The step that the report maps. If every step has its own ensemble, this one's is tuned.
+        self.typical = self.scored[row]
         if self.flowing:
-            self._scored, self._before = [self.typical], self._before[[row]]
+            self.scored, self._before = [self.typical], self._before[[row]]
             self._sigma = self._sigma[[row]] if np.ndim(self._sigma) == 2 else self._sigma
 
-    def _as_problem(self, departures: Array) -> tuple[Any, Any]:
+    def _as_problem(self, departures: Array, sigma: Any) -> tuple[Any, Any]:
         """Departures are readings of a background of zeros, which spares another pass over the files."""
         zeros = Converted(departures, lambda rows: np.zeros((len(rows), self.series.size)), self.series.size)
-        return zeros, self.observed.observations(departures, self._sigma)
+        return zeros, self.observed.observations(departures, sigma)
 
-    def held_out(self, rejected: Sequence[Sequence[int]]) -> Any:
-        """The error at sites left out in turn, less the rejected (step, site)."""
-        if self._tuned is not None and not rejected and self.options.alpha == 1:
+    def held_out(
+        self,
+        rejected: Sequence[Sequence[int]],
+        factors: Array | None = None,
+        sites: Indices | None = None,
+        only: Indices | None = None,
+        unseen: Indices | None = None,
+    ) -> Any:
+        """The covariance's error at `sites` left out in turn, less the rejected (step, sensor).
+
+        `factors` multiply sigma, and `only` those sensors count. With `unseen`, it is first tuned without those.
+        """
+        plain = not rejected and all(given is None for given in (factors, sites, unseen))
+        if self._tuned is not None and plain and self.options.alpha == 1:
             return self._tuned.held_out
-        departures, rows = self._before.copy(), {step: row for row, step in enumerate(self._scored)}
-        ids = self.observed.ids
+        departures, rows = self._before.copy(), {step: row for row, step in enumerate(self.scored)}
+        ids, series, covariance, sigma = self.observed.ids, self.series, self.covariance, self._sigma
+        if unseen is not None:
+            others = self._as_problem(np.where(np.isin(ids, unseen), np.nan, departures), self._given_sigma)
+            tuned = tune(*others, series.points, members=self._tuned_members, **self._alike)
+            covariance, sigma = tuned.covariance, tuned.sigma
         for step, site in rejected:
             if step in rows and (at := np.searchsorted(ids, site)) < len(ids) and ids[at] == site:
                 departures[rows[step], at] = np.nan
-        if self.series.everywhere(np.isnan(departures).all()):
+        if series.everywhere(np.isnan(departures).all()):
             return None
-        problem, series = self._as_problem(departures), self.series
-        return cross_validate(*problem, self.covariance, points=series.points, alpha=self.options.alpha, **self._alike)
+        if only is not None:
+            departures[:, ~np.isin(ids, only)] = np.nan
+        problem = self._as_problem(departures, sigma if factors is None else sigma * factors)
+        keywords = {"points": series.points, "sites": sites, "alpha": self.options.alpha}
+        return cross_validate(*problem, covariance, **keywords, **self._alike)
 
     @property
     def _alike(self) -> dict[str, Any]:
@@ -130,8 +201,11 @@ class Problem:
         return {"fields": field_labels(self.series), "seed": self.options.seed, **self.series.collective}
 
     def prepare(self) -> None:
-        """Make the covariance, tuning it if asked."""
+        """Fit the error model, or make the covariance, tuning it if asked."""
         options, series = self.options, self.series
+        if self.kind == "fitted":
+            self._fit()
+            return
         self._survey()
         if self.members is None:
             assert options.load_covariance is not None
@@ -161,10 +235,28 @@ class Problem:
             else:
                 self.covariance = self.builder.build(members)
 
+    def _fit(self) -> None:
+        options, observed = self.options, self.observed
+        assert self.members is not None
+        known_points(self.series, "the error model")
+        self.fitted = fitted = Fitted(options, self.history, observed, self.members, self.covariates)
+        self.typical = _typical((fitted.data.present | fitted.rejected).sum(axis=1))
+        if fitted.is_positive:
+            self._keep_positive()
+        sampled = fitted.member_count != "all"
+        self.builder.settings |= {
+            "members": fitted.member_count,
+            "sampling": (options.sampling or "coherent") if sampled else None,
+        }
+        self.flags = flag("covariance", "fitted")
+        if observed.sigma is None:
+            observed.sigma, options.sigma = fitted.by_sensor("noise"), [fitted.summary()["noise"]]
+
     def _tune(self, members: Array) -> None:
         series, options = self.series, self.options
         points = known_points(series, option("covariance", "auto"))
-        self._tuned = tuned = tune(*self._as_problem(self._before), points, members=members, **self._alike)
+        self._given_sigma, self._tuned_members = self._sigma, members
+        self._tuned = tuned = tune(*self._as_problem(self._before, self._sigma), points, members=members, **self._alike)
         self.builder.adopt(tuned.settings)
         self.covariance = self.builder.build(members) if options.float32 else tuned.covariance
         words = ["--covariance", "hybrid"]

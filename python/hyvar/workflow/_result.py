@@ -6,10 +6,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hyvar._atomic import write_text
 from hyvar._checks import Array
+from hyvar._warnings import called_by
 from hyvar.io import MEANING, Reader, count, output_name, protect_inputs
 from hyvar.plot import plot_panels
+from hyvar.workflow._addresses import AddressBook
 from hyvar.workflow._page import Page
 from hyvar.workflow._summary import headlines
 
@@ -35,7 +39,10 @@ class Assimilation:
     assimilate : Returns one.
     """
 
-    def __init__(self, _model: Reader, _page: Page, _kept: Mapping[str, Array], _paths: Sequence[Path]) -> None:
+    def __init__(
+        self, _model: Reader, _page: Page, _kept: Mapping[str, Array], _paths: Sequence[Path], _book: AddressBook
+    ) -> None:
+        self._book = _book
         self._opened, self._page, self._kept, self.summary = _model, _page, _kept, _page.summary
         self._paths = [path.absolute() for path in _paths]
         self._written = self._stamp()
@@ -75,6 +82,43 @@ class Assimilation:
         if "std" not in self._quantities:
             raise ValueError("this run left out the standard deviation; repeat it without no_std=True")
         return self._model.restore(self._rows("std"))
+
+    def at(self, sites: Any, quantiles: Any = (), reading: bool = False) -> Any:
+        """The analysis, its standard deviation and its quantiles at places that need not be nodes.
+
+        The error model is evaluated at each place's own position. With any other covariance, the analysis and its
+        standard deviation are interpolated from the nodes. The model is read again, so it must not have changed.
+
+        Parameters
+        ----------
+        sites : DataFrame or path
+            A table with a ``site`` column, and x, y, z or latitude and longitude. A column that is named like one of
+            the run's covariates comes before the model's value of it. A site outside the model gets NaN, and a warning.
+        quantiles : sequence of float
+            Probabilities between 0 and 1, such as ``[0.025, 0.975]`` for a 95% interval.
+        reading : bool
+            Describe what a new sensor there would read, noise included, and not the field itself.
+
+        Returns
+        -------
+        pandas.DataFrame
+            It has a row for each step and site, with ``time``, ``site``, ``value``, ``std``, and a column for each
+            quantile, which is labelled by the number.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> x = np.linspace(0, 10, 101)
+        >>> readings = pd.DataFrame({"x": [1.0, 3.0, 5.0, 7.0, 9.0], "value": [13.0, 15.0, 17.0, 19.0, 21.0]})
+        >>> result = hv.assimilate(10 + x[None], readings, points=x, sigma=0.1)
+        >>> found = result.at(pd.DataFrame({"site": ["School"], "x": [4.05]}), quantiles=[0.025, 0.975])
+        >>> list(found.columns), round(float(found["value"].iloc[0]))
+        (['time', 'site', 'value', 'std', 0.025, 0.975], 16)
+        """
+        if not isinstance(reading, bool | np.bool_):
+            raise ValueError(f"reading must be True or False, not {reading!r}")
+        with called_by("assimilate"):
+            return self._book.frame(self._model, self._rows, sites, quantiles, bool(reading))
 
     def to_dataset(self) -> Any:
         """An xarray Dataset with each field's analysis, ``<field>_increment`` and ``<field>_std``."""

@@ -5,6 +5,7 @@ import logging
 import math
 import os
 import sys
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -12,19 +13,22 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from hyvar._atomic import write_text
+from hyvar._atomic import atomic, write_text
 from hyvar._checks import Array, require_memory
 from hyvar._parallel import Ranks, is_shared
 from hyvar._warnings import option, warn
 from hyvar.covariance import save_covariance
-from hyvar.io import Writer, check_folder, clear_folder, protect_inputs
+from hyvar.io import AT_SITES, Addresses, Writer, check_folder, clear_folder, paths_in, protect_inputs
+from hyvar.workflow._addresses import AddressBook, read_list
 from hyvar.workflow._division import Span
 from hyvar.workflow._journal import Journal
 from hyvar.workflow._options import DATA, Options
 from hyvar.workflow._page import Page
 from hyvar.workflow._problem import Problem
 from hyvar.workflow._result import Assimilation
-from hyvar.workflow._solve import BlockSolver, field_bounds, finish_step
+from hyvar.workflow._score import score
+from hyvar.workflow._sensors import Listed
+from hyvar.workflow._solve import BlockSolver, finish_step
 from hyvar.workflow._statistics import Recorder, RunStatistics
 from hyvar.workflow._summary import given_settings, headlines, summarise, to_json
 
@@ -55,7 +59,7 @@ class _Run:
         self.options, self.ranks, self.first, self.started = options, ranks, ranks.rank == 0, False
         settings = {k: v for k, v in given_settings(options).items() if k not in _FREE_ON_RESUMING}
         self.problem = problem = Problem(options, ranks)
-        self.bounds = field_bounds(options, problem.series)
+        self.addresses = None if options.at is None else self._addresses()
         again, overwrite = options.overwrite or options.resume, option("overwrite", True)
         if options.out:
             check_folder(options.out, problem.files, replace=again, remedy=f"{overwrite} or {option('resume', True)}")
@@ -73,6 +77,13 @@ class _Run:
         self.writer = problem.series.writer(options.out, quantities) if options.out else Writer()
         self.kept = {} if options.out else self._room_for(quantities)
         self.shown: dict[str, Array] = {}
+
+    def _addresses(self) -> Addresses:
+        """Read and placed now, so that a mistake in the list does not wait for the end of the run."""
+        problem, sites = self.problem, read_list(self.options.at, self.options)
+        Listed(sites, self.options, problem.history, problem.observed.field)
+        problem.files += [Path(path) for path in paths_in(self.options.at) or ()]
+        return sites
 
     def _room_for(self, quantities: list[str]) -> dict[str, Array]:
         shape = len(quantities), len(self.problem.series), self.problem.series.whole_size * self.first
@@ -109,7 +120,7 @@ class _Run:
         before, after, clipped = np.empty(values.shape), np.empty(values.shape), 0
         for row, step in enumerate(steps):
             found = {"analysis": solved.state[row]} | ({} if solved.std is None else {"std": solved.std[row]})
-            own, count = finish_step(series, step, found, self.bounds, problem.transform)
+            own, count = finish_step(series, step, found, problem.bounds, problem.transform)
             before[row] = observed.modelled(step, step.state, step.own)
             after[row] = observed.modelled(step, found["analysis"], own["analysis"])
             clipped += count
@@ -127,10 +138,10 @@ class _Run:
         """Every block that is not yet on disk."""
         problem, options, steps = self.problem, self.options, len(self.problem.series)
         self._say(*problem.observed.notes)
-        stage = "tuning" if problem.kind == "auto" else "setting up"
+        stage = {"auto": "tuning", "fitted": "fitting"}.get(problem.kind, "setting up")
         with _progress(stage, steps, self.first and not options.quiet) as bar, self.writer:
             problem.prepare()
-            if problem.flags:
+            if problem.kind == "auto":
                 self._say(f"tuned; to repeat this choice, use: {problem.flags}")
             solver, recorder = BlockSolver(problem), Recorder(problem)
             missing = [int(not (self.resumed and self.writer.has(index))) for index in range(steps)]
@@ -143,6 +154,8 @@ class _Run:
                 if not problem.series.everywhere(done):
                     self._block(block, wanted, solver, recorder)
                 bar.update(len(block))
+            if problem.fitted:
+                problem.fitted.release()
             self.writer.flush()
             self.ranks.gather(None)
             if self.first:
@@ -153,16 +166,23 @@ class _Run:
         """summary.json goes last: a folder that has one is complete."""
         out, series = self.options.out, self.problem.series
         written = [path.name for path in self.writer.paths[:1]] + ["summary.json"]
-        summary = summarise(self.problem, statistics, written[0] if out else None) | {"warnings": warnings}
+        scored = score(self.problem, statistics)
+        summary = summarise(self.problem, statistics, scored, written[0] if out else None) | {"warnings": warnings}
+        book = AddressBook(self.problem, self.problem.history.totals())
         reported = self.ranks.gather(out and not self.options.no_report and bool(find_spec("matplotlib")))[0]
         # No one rank has seen the whole of a mesh that is read in pieces, so the report has no maps of it.
         mapped = not series.divided or (reported and isinstance(series, Span))
         shown = {name: series.join(row, to=0) for name, row in self.shown.items() if mapped}
         if not self.first:
             return None
-        page, model = Page.of(self.problem, statistics, summary, shown), series.whole
+        page, model = Page.of(self.problem, statistics, scored, summary, shown), series.whole
         if not out:
-            return Assimilation(model, page, self.kept, ())
+            return Assimilation(model, page, self.kept, (), book)
+        if self.addresses is not None:
+            whole = model.with_all_pieces()
+            with atomic(out / AT_SITES) as path, path.open("w", encoding="utf-8", newline="") as file:
+                file.writelines(book.text(whole, partial(whole.results, self.writer.paths), self.addresses))
+            written.append(AT_SITES)
         if reported:
             try:
                 text = page.render(model)
@@ -173,7 +193,7 @@ class _Run:
                 written.append("report.html")
         write_text(out / "summary.json", to_json(summary))
         self._say(*headlines(summary), f"wrote {', '.join(written)} in {out}")
-        return Assimilation(model, page, {}, self.writer.paths)
+        return Assimilation(model, page, {}, self.writer.paths, book)
 
 
 def complete(options: Options, ranks: Ranks, warnings: list[str]) -> Assimilation | None:

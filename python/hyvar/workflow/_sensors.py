@@ -7,9 +7,20 @@ import numpy as np
 from scipy import sparse
 
 from hyvar._checks import Array
-from hyvar._warnings import option
+from hyvar._warnings import filtered, option, warn
 from hyvar.geometry import centres, name_dropped
-from hyvar.io import SensorTable, Step, column_option, paths_in, some, species_key, species_readers, table_files
+from hyvar.io import (
+    Addresses,
+    SensorTable,
+    Step,
+    column_option,
+    matched_covariates,
+    paths_in,
+    some,
+    species_key,
+    species_readers,
+    table_files,
+)
 from hyvar.observations import aligned, is_nonlinear, operator_of, rows_of, sparse_rows
 from hyvar.workflow._division import Share
 from hyvar.workflow._history import History
@@ -17,7 +28,7 @@ from hyvar.workflow._observed import Observed
 from hyvar.workflow._options import Options
 
 
-def _positions(table: SensorTable, series: Share, field: str | None, height: float | None) -> Array:
+def _positions(table: SensorTable | Addresses, series: Share, field: str | None, height: float | None) -> Array:
     """The table's coordinates in the columns that the series expects."""
     assert table.positions is not None
     geometry = series.layout[series.component(field)[0]]
@@ -48,7 +59,57 @@ def _table(options: Options, field: str) -> SensorTable:
     return table
 
 
-class Sensors(Observed):
+class _Placed(Observed):
+    """Named sites with positions, of which those within the model are `kept`."""
+
+    is_table = True
+
+    def _place(self, table: SensorTable | Addresses, height: float | None, noun: str) -> None:
+        series = self._series
+        positions = _positions(table, series, self.field, height)
+        matrix, reasons = series.place(positions, self.field)
+        if len(reasons) == len(positions):
+            raise ValueError(
+                f"no {noun} lies within the model: {table.sites[0]}, for one, is {reasons[0]}; "
+                f"the model's {series.whole.describe_space()[-1]}"
+            )
+        with filtered(lambda text, kind: noun == "sensor"):
+            placed = name_dropped(matrix, reasons, table.sites)
+        self.operator, self.dropped, self.kept, self.size = placed.matrix, placed.dropped, placed.kept, len(placed.kept)
+        self.names, self.positions = [table.sites[i] for i in placed.kept], positions[placed.kept]
+
+    def modelled(self, step: Step, state: Array, own: Array) -> Array:
+        series = self._series
+        same_nodes = step.to_own is None
+        if not self._irregular or (same_nodes and series.everywhere(np.array_equal(np.isnan(step.own), series.mask))):
+            return self.apply(own)
+        assert self.positions is not None
+        matrix, reasons = series.place(self.positions, self.field, step)
+        read = self._added(matrix @ own)
+        read[list(reasons)] = np.nan
+        return read
+
+
+class Listed(_Placed):
+    """Places at which the analysis is wanted. They have no readings."""
+
+    def __init__(self, sites: Addresses, options: Options, history: History, field: str | None) -> None:
+        super().__init__(history)
+        self.field = field
+        self._place(sites, options.height, "site")
+        self.covariates = {name: values[None, self.kept] for name, values in sites.covariates.items()}
+        if self.dropped:
+            reasons = some(f"{name} ({why})" for name, why in self.dropped.items())
+            warn(f"{len(self.dropped)} of {len(sites.sites)} sites have no value: {reasons}")
+
+    def values(self, indices: Sequence[int]) -> Array:
+        return np.full((len(indices), self.size), np.nan)
+
+    def held_in_memory(self) -> Iterable[Any]:
+        return ()
+
+
+class Sensors(_Placed):
     """A table's readings, matched to the steps and placed on the mesh."""
 
     def __init__(self, options: Options, history: History) -> None:
@@ -65,23 +126,16 @@ class Sensors(Observed):
         self.files, self._in_memory = table_files([path for own in paths for path in own or ()]), None in paths
         sigma = options.sigma[0] if options.sigma else None
         matched = table.match(series.times, tolerance=options.time_tolerance, start=options.time_origin, sigma=sigma)
-        positions = _positions(table, series, self.field, options.height)
-        matrix, reasons = series.place(positions, self.field)
-        if len(reasons) == len(positions):
-            raise ValueError(
-                f"no sensor lies within the model: {table.sites[0]}, for one, is {reasons[0]}; "
-                f"the model's {series.whole.describe_space()[-1]}"
-            )
-        placed = name_dropped(matrix, reasons, table.sites)
-        self.operator, self.dropped, self.size = placed.matrix, placed.dropped, len(placed.kept)
-        self.names = [table.sites[i] for i in placed.kept]
-        self.positions, self._values = positions[placed.kept], matched.values[:, placed.kept]
+        self._place(table, options.height, "sensor")
+        self._values = matched.values[:, self.kept]
+        own = matched_covariates(table, series.times, options.time_tolerance, options.time_origin)
+        self.covariates = {name: values[:, self.kept] for name, values in own.items()}
         self.unit = measured.units or table.unit
         self.notes = [*table.notes, *table.dropped, *matched.notes]
         if np.isnan(self._values).all():
             raise ValueError("every reading that matches a step is from a sensor that was dropped")
         if matched.sigma is not None:
-            spread = matched.sigma[:, placed.kept]
+            spread = matched.sigma[:, self.kept]
             # A missing reading's sigma is never used; one that repeats lets the solver keep its factors.
             usual = np.nan_to_num(np.fmax.reduce(spread, axis=0), nan=np.nanmax(spread))
             spread = np.where(np.isnan(spread), usual, spread)
@@ -91,18 +145,7 @@ class Sensors(Observed):
         return self._values[list(indices)]
 
     def held_in_memory(self) -> Iterable[Any]:
-        return [self._values, self.sigma, self.positions, self.names] * self._in_memory
-
-    def modelled(self, step: Step, state: Array, own: Array) -> Array:
-        series = self._series
-        same_nodes = step.to_own is None
-        if not self._irregular or (same_nodes and series.everywhere(np.array_equal(np.isnan(step.own), series.mask))):
-            return self.apply(own)
-        assert self.positions is not None
-        matrix, reasons = series.place(self.positions, self.field, step)
-        read = self._added(matrix @ own)
-        read[list(reasons)] = np.nan
-        return read
+        return [self._values, self.sigma, self.positions, self.names, *self.covariates.values()] * self._in_memory
 
 
 class Given(Observed):

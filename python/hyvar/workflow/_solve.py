@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from hyvar._checks import Array, Mask
-from hyvar._warnings import ConvergenceWarning, filtered, option
+from hyvar._warnings import ConvergenceWarning, filtered
 from hyvar.io import Step, own_quantities
 from hyvar.methods import Analyser, Analysis, clip, envar4d, expecting
 from hyvar.workflow._division import Share
-from hyvar.workflow._options import Options
 from hyvar.workflow._problem import Problem
 
 _FACTORED = ("direct", "dual")
@@ -48,6 +47,11 @@ class BlockSolver:
 
     def __call__(self, block: range, states: Array, values: Array) -> Solved:
         problem = self._problem
+        if (fitted := problem.fitted) is not None:
+            state, std = fitted.analyse(block, states)
+            return Solved(
+                state, None if problem.options.no_std else std, fitted.rejected[block], True, 0, {"dual"}, True
+            )
         length = problem.options.window or (1 if problem.flowing else len(block))
         method = self._window if problem.options.window else self._steps
         # These would count steps from the start of a block; the run gives warnings of its own at the end.
@@ -109,22 +113,6 @@ class BlockSolver:
             rejected[k] = row
         std = None if problem.options.no_std else result.trajectory_std()
         return Solved.of(result, result.trajectory, std, rejected)
-
-
-def field_bounds(options: Options, series: Share) -> Array | None:
-    """(2, fields): each field's lower and upper bound. None if there are none."""
-    if not options.min and not options.max:
-        return None
-    names = [field.name for field in series.fields]
-    bounds = np.repeat([[-np.inf], [np.inf]], len(names), axis=1)
-    for row, side in zip(bounds, ("min", "max"), strict=True):
-        for name, value in getattr(options, side) or ():
-            if name not in names and (name or len(names) > 1):
-                raise ValueError(f"write {option(side, {'FIELD': value})}, where FIELD is one of {', '.join(names)}")
-            row[names.index(name) if name else 0] = value
-    if np.any(bounds[0] > bounds[1]):
-        raise ValueError(f"{option('min')} is above {option('max')}")
-    return bounds
 
 
 def finish_step(

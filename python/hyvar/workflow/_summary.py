@@ -10,10 +10,13 @@ import numpy as np
 from hyvar import kernels
 from hyvar._config import __version__
 from hyvar._warnings import ConvergenceWarning, option, warn
-from hyvar.diagnostics import diagnose
-from hyvar.io import format_time, paths_in
+from hyvar.covariance import DiagonalCovariance
+from hyvar.diagnostics import Diagnostics, diagnose
+from hyvar.io import count, format_time, paths_in
+from hyvar.workflow._fitted import Fitted
 from hyvar.workflow._options import DATA, Options
 from hyvar.workflow._problem import Problem
+from hyvar.workflow._score import RIVALS, Score, verdicts
 from hyvar.workflow._statistics import RunStatistics
 
 FORMAT_VERSION = 1
@@ -41,33 +44,26 @@ def given_settings(options: Options) -> dict[str, Any]:
     for name in DATA:
         if (value := settings[name]) is not None and not paths_in(value):
             settings[name] = f"<{type(value).__name__}>"
+    settings["covariates"] = options.covariates and list(options.covariates)
     for side in ("min", "max"):
         if bounds := settings[side]:
             settings[side] = dict(bounds).get("", dict(bounds))
     return plain({name: v[0] if isinstance(v, list) and len(v) == 1 else v for name, v in settings.items()})
 
 
-def _held_out(problem: Problem, statistics: RunStatistics) -> dict[str, Any] | None:
-    found = problem.held_out([entry[:2] for entry in statistics.rejected])
-    if found is None:
-        return None
-    if found.error > _WORSE:
+def _warn_of_rivals(scored: Score) -> None:
+    if scored.held_out and (error := scored.held_out["error"]) > _WORSE:
         warn(
-            f"at sites left out, the analysis is further from the readings than the background ({found.error:.0%}); "
+            f"at sites left out, the analysis is further from the readings than the background ({error:.0%}); "
             "the covariance or sigma does not suit them"
         )
-    method = "Each site is left out in turn and predicted from the others"
-    method += f", in a sample of {len(found.sensors):,} observations" * (len(found.sensors) < statistics.size)
-    method += f", at {len(found.residuals)} of the steps" * (len(found.residuals) < len(statistics.values))
-    method += ", one step at a time" * bool(problem.options.window)
-    method += "; the errors are those of the logarithm" * bool(problem.transform)
-    return {
-        "error": found.error,
-        "background_rms": found.background_rms,
-        "analysis_rms": found.rms,
-        "coverage": found.coverage,
-        "method": method + ".",
-    }
+
+
+def _fitted_diagnostics(fitted: Fitted, found: Diagnostics) -> dict[str, Any]:
+    """Advice on inflation and sigma does not apply, since the error model fits its variances."""
+    exact = {name: fitted.found[name] for name in ("chi_squared", "degrees_of_freedom")}
+    remarks = [remark for remark in found.remarks if "Check the sensor" in remark or "Check the units of" in remark]
+    return dataclasses.asdict(found) | exact | {"remarks": remarks}
 
 
 def _diagnostics(problem: Problem, statistics: RunStatistics) -> dict[str, Any] | None:
@@ -83,6 +79,9 @@ def _diagnostics(problem: Problem, statistics: RunStatistics) -> dict[str, Any] 
     varies = problem.flowing or problem.options.window
     exact = len(statistics.followed) == statistics.size and not varies and observed.error_covariance is None
     names = list(observed.names or (f"observation {number}" for number in statistics.followed))
+    if (fitted := problem.fitted) is not None:
+        spread = DiagonalCovariance(fitted.by_sensor("spread"))
+        return _fitted_diagnostics(fitted, diagnose(values - before, values - after, sigma, spread, names=names))
     covariance, operator = observed.with_covariance(problem.covariance) if exact else (None, None)
     found = diagnose(values - before, values - after, sigma, covariance, operator, names=names, alpha=alpha)
     result = dataclasses.asdict(found)
@@ -99,12 +98,12 @@ def _diagnostics(problem: Problem, statistics: RunStatistics) -> dict[str, Any] 
         # Interpolating the spread, where the exact H B Hᵀ is not at hand.
         spread = observed.apply(np.sqrt(np.nan_to_num(problem.covariance.variance()) / alpha))
         spread = spread[~observed.apply(problem.series.mask.astype(float)).astype(bool)]
-        total, count = observed.total([np.sum(spread**2), len(spread)])
-        result["background_spread"] = np.sqrt(total / count)
+        total, number = observed.total([np.sum(spread**2), len(spread)])
+        result["background_spread"] = np.sqrt(total / number)
     return result
 
 
-def summarise(problem: Problem, statistics: RunStatistics, output: str | None) -> dict[str, Any]:
+def summarise(problem: Problem, statistics: RunStatistics, scored: Score, output: str | None) -> dict[str, Any]:
     """The content of summary.json, but for the warnings."""
     series, observed, options = problem.series, problem.observed, problem.options
     if not statistics.converged:
@@ -117,6 +116,7 @@ def summarise(problem: Problem, statistics: RunStatistics, output: str | None) -
         )
     if not statistics.used:
         warn("no observation was used, so the analysis is the background")
+    _warn_of_rivals(scored)
     rejected = []
     for step, site, value, background in statistics.rejected:
         name, time = observed.names[site] if observed.names else f"observation {site}", format_time(series.times[step])
@@ -126,7 +126,9 @@ def summarise(problem: Problem, statistics: RunStatistics, output: str | None) -
         "version": __version__,
         "background_error": statistics.errors[0],
         "analysis_error": statistics.errors[1],
-        "held_out": _held_out(problem, statistics),
+        "held_out": scored.held_out,
+        "score": scored.score,
+        "error_model": problem.fitted and problem.fitted.summary(),
         "observations_used": statistics.used,
         "steps": len(series),
         "steps_without_observations": statistics.steps_without,
@@ -154,14 +156,30 @@ def to_json(summary: dict[str, Any]) -> str:
     return json.dumps(summary, indent=2, allow_nan=False) + "\n"
 
 
+def _beside_rivals(errors: dict[str, Any], unit: str) -> str:
+    named = {"analysis": "the analysis", **RIVALS}
+    return "; ".join(
+        f"{words} {errors[key]:.4g} {unit}".strip() for key, words in named.items() if errors[key] is not None
+    )
+
+
 def headlines(summary: dict[str, Any]) -> list[str]:
     """What a user most needs to know, held-out error first."""
     lines = []
-    if held := summary["held_out"]:
-        lines.append(
-            f"held-out error (RMS at sites left out): {held['background_rms']:.4g} before, "
-            f"{held['analysis_rms']:.4g} after ({held['error']:.0%})"
+    held, scores = summary["held_out"], summary["score"]
+    if held:
+        before, after = (
+            (scores["model"], scores["analysis"]) if scores else (held["background_rms"], held["analysis_rms"])
         )
+        share = after / before if scores and before else held["error"]
+        lines.append(f"held-out error (RMS at sites left out): {before:.4g} before, {after:.4g} after ({share:.0%})")
+    if scores:
+        lines.append(f"  each of {count(scores['groups'], 'site')} left out: {_beside_rivals(scores, scores['unit'])}")
+        if crowds := scores["clusters"]:
+            lines.append(f"  each of {crowds['groups']:,} clusters left out: {_beside_rivals(crowds, scores['unit'])}")
+        lines += [f"  {verdict}" for verdict in verdicts(scores)]
+    if fitted := summary["error_model"]:
+        lines.append(fitted["description"])
     if summary["analysis_error"] is not None:
         lines.append(
             f"fit to the {summary['observations_used']:,} observations used (relative): "

@@ -1,14 +1,17 @@
 """Find a table's header among title rows, and what each of its columns holds."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import zip_longest
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hyvar.io._sensors._cells import HEAD, Rows, Sheet
+from hyvar._checks import is_frame
+from hyvar.io._sensors._cells import HEAD, Rows, Sheet, frame_sheet, read_sheets
 from hyvar.io._sensors._log import Log, column_option, count, some
 from hyvar.io._sensors._names import AXES, ROLES, fold, key, rank, role_of
 from hyvar.io._sensors._numbers import is_nothing, is_number, split_quantity
@@ -116,6 +119,24 @@ def header_merit(rows: Rows, columns: Mapping[str, str]) -> tuple[int, ...]:
     """Larger for rows that hold a more convincing header, and false if they hold none."""
     merit = _best(rows, columns)[0]
     return merit if merit > _NO_HEADER else ()
+
+
+def grids_of(
+    table: Any, name: str, roles: Mapping[str, str], shared: Sequence[str], log: Log, **reading: str | None
+) -> list[Grid]:
+    """The tables in a file, or in a DataFrame that is called `name`. `reading` is a file's encoding and sheet."""
+    if is_frame(table):
+        sheets = [frame_sheet(table, name)]
+    else:
+        how = {"sheet": None} | reading
+        sheets = read_sheets(Path(table), partial(header_merit, columns=roles), log, **how)
+    result = []
+    for one in [one for one in sheets if header_merit(one.rows, roles)] or sheets[:1]:
+        # The name for a role that is `shared` may be meant for another file: the readings, or a list of sites.
+        cells = {fold(cell) for row in one.rows[:300] for cell in row}
+        own = {role: word for role, word in roles.items() if role not in shared or fold(word) in cells | {""}}
+        result.append(split_at_header(one, own, log))
+    return result
 
 
 def split_at_header(sheet: Sheet, columns: Mapping[str, str], log: Log) -> Grid:

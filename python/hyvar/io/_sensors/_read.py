@@ -16,8 +16,9 @@ import numpy as np
 
 from hyvar._checks import is_frame, one_of, positive, require
 from hyvar._warnings import option, warn
-from hyvar.io._sensors._cells import frame_sheet, is_sensor_table, read_sheets
-from hyvar.io._sensors._header import Grid, header_merit, split_at_header
+from hyvar.io._sensors._addresses import COVARIATE, add_covariates, without
+from hyvar.io._sensors._cells import is_sensor_table
+from hyvar.io._sensors._header import Grid, grids_of
 from hyvar.io._sensors._layout import unfold
 from hyvar.io._sensors._log import Log, count, each, some
 from hyvar.io._sensors._names import AXES, ROLES, fold
@@ -158,29 +159,18 @@ def _read_records(source: Any, given: Mapping[str, Any]) -> Records:
     if decimal is not None:
         one_of(decimal, option("decimal"), (".", ","))
 
-    def grids(table: Any, roles: dict[str, str], page: str | None, shared: Sequence[str]) -> list[Grid]:
-        if is_frame(table):
-            sheets = [frame_sheet(table, "the DataFrame" + " of sites" * (table is sites))]
-        else:
-            sheets = read_sheets(Path(table), partial(header_merit, columns=roles), log, encoding=encoding, sheet=page)
-        result = []
-        for one in [one for one in sheets if header_merit(one.rows, roles)] or sheets[:1]:
-            # A name may be meant for the other of the two files, the readings or the list of sites.
-            cells = {fold(cell) for row in one.rows[:300] for cell in row}
-            own = {role: name for role, name in roles.items() if role not in shared or fold(name) in cells | {""}}
-            result.append(split_at_header(one, own, log))
-        return result
-
     listed: SiteList = {}
+    covariates, described = given.get("covariates") or (), []
     if not (sites is None or is_frame(sites) or isinstance(sites, str | PathLike)):
         raise ValueError(f"sites must be a file name or a DataFrame, not {type(sites).__name__}")
     if sites is not None:
         placing = {role: name for role, name in named.items() if role in ("site", *AXES)}
-        pages = grids(sites, placing, None, list(placing))
-        listed = site_list(next(filter(_is_site_list, pages), pages[0]), decimal)
-    found = []
+        pages = grids_of(sites, "the DataFrame of sites", placing, list(placing), log, encoding=encoding)
+        described.append(next(filter(_is_site_list, pages), pages[0]))
+        listed = site_list(described[0], decimal)
+    found, shared = [], ("site", *AXES) if sites is not None else ()
     for path in [source] if is_frame(source) else _files(source, sites):
-        pages = grids(path, named, given["sheet"], ("site", *AXES) if sites is not None else ())
+        pages = grids_of(path, "the DataFrame", named, shared, log, encoding=encoding, sheet=given["sheet"])
         readings = [page for page in pages if not _is_site_list(page)] or pages
         if len(readings) > 1:
             titles = [page.sheet.name.removeprefix(path.name)[1:-1] for page in readings]
@@ -191,8 +181,11 @@ def _read_records(source: Any, given: Mapping[str, Any]) -> Records:
         found = [page for page in found if not _is_site_list(page)]
         for page in lists if sites is None else ():
             listed |= site_list(page, decimal)
+            described.append(page)
             log.note(f"positions from {page.sheet.name}")
-    frames, kinds = zip(*(unfold(page, listed, decimal, log) for page in found), strict=True)
+    frames, kinds = zip(*(unfold(without(page, covariates), listed, decimal, log) for page in found), strict=True)
+    for page, frame in zip(found, frames, strict=True):
+        add_covariates(frame, page, described, covariates, given)
     if len(set(kinds)) > 1:
         raise ValueError(f"the files give time in different ways ({some(kinds)}); read them one kind at a time")
     if len({unit for frame in frames for unit in frame["time_unit"].iloc[:1]}) > 1:
@@ -274,5 +267,6 @@ def _make_table(records: Records, given: Mapping[str, Any], species: str | None)
         unit=unit,
         notes=tuple(log.notes),
         dropped=tuple(log.dropped),
+        _covariates={key.removeprefix(COVARIATE): frame[key].to_numpy() for key in frame if key.startswith(COVARIATE)},
         _time_unit=float(frame["time_unit"].iloc[0]),
     )

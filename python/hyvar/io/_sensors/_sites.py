@@ -1,6 +1,7 @@
 """Name and place the sites, from the table itself or from a list of sites."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -102,7 +103,7 @@ def place_sites(records: Any, listed: SiteList, log: Log) -> tuple[Indices, list
                 table[:, :4] = np.nan
             table[known, :4] = given[known, :4]
             table[:, 4] = np.where(np.isnan(given[:, 4]), table[:, 4], given[:, 4])
-    axes = _axes(table, log)
+    axes = given_axes(table, log)
     table = table[:, [AXES.index(axis) for axis in axes]]
     placed = ~np.isnan(table).any(axis=1)
     if not placed.all():
@@ -116,16 +117,20 @@ def place_sites(records: Any, listed: SiteList, log: Log) -> tuple[Indices, list
     first = np.flatnonzero(placed)[np.unique(site[placed], return_index=True)[1]]
     positions = table[first]
     labels = [written[i] or "(" + ", ".join(f"{v:.10g}" for v in table[i]) + ")" for i in first]
+    require_on_globe(positions, axes, labels)
+    return site, _number_repeats(labels, log), positions if axes else None, axes
+
+
+def require_on_globe(positions: Array, axes: tuple[str, ...], labels: Sequence[str]) -> None:
     if "latitude" in axes and (wrong := (np.abs(positions[:, :2]) > (90, 360)).any(axis=1)).any():
         at = int(np.argmax(wrong))
         raise ValueError(
             f"{labels[at]!r} is at latitude {positions[at, 0]:g}, longitude {positions[at, 1]:g}, which is off "
             "the globe; are the two swapped, or in metres (then call them x and y)?"
         )
-    return site, _number_repeats(labels, log), positions if axes else None, axes
 
 
-def _axes(table: Array, log: Log) -> tuple[str, ...]:
+def given_axes(table: Array, log: Log) -> tuple[str, ...]:
     given = [axis for axis, column in zip(AXES, table.T, strict=True) if not np.isnan(column).all()]
     if ("latitude" in given) != ("longitude" in given):
         absent = "longitude" if "latitude" in given else "latitude"

@@ -1,14 +1,15 @@
 """Readings of one quantity at a set of sites."""
 
 import datetime as dt
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hyvar._checks import Array, Indices
-from hyvar._warnings import option
+from hyvar._warnings import filtered, option
 from hyvar.io._sensors._log import count
 from hyvar.io._sensors._match import MatchedReadings, match_readings, time_span
 
@@ -61,6 +62,8 @@ class SensorTable:
     unit: str = ""
     notes: tuple[str, ...] = ()
     dropped: tuple[str, ...] = ()
+    _covariates: Mapping[str, Array] = field(default_factory=dict)
+    """By name, each reading's value in the columns that were asked for as covariates; NaN where it has none."""
     _time_unit: float = 1.0
     """Seconds, where the heading of numeric times names another unit."""
 
@@ -124,3 +127,20 @@ class SensorTable:
         lines += [f"  understood: {note}" for note in self.notes]
         lines += [f"  dropped: {sentence}" for sentence in self.dropped or ["nothing"]]
         return "\n".join(lines)
+
+
+def matched_covariates(table: SensorTable, times: Any, tolerance: Any, start: Any) -> dict[str, Array]:
+    """The sensors' own covariates as (K, p), NaN where unknown. A value that never changes holds at every step."""
+    found = {}
+    for name, values in table._covariates.items():
+        known, matched = ~np.isnan(values), []
+        for column in (np.nan_to_num(values), 1.0 * known):
+            with filtered(lambda text, kind: False):
+                matched.append(
+                    replace(table, values=column, sigma=None).match(times, tolerance=tolerance, start=start).values
+                )
+        low, high = np.full((2, len(table.sites)), np.nan)
+        np.fmin.at(low, table.site, values)
+        np.fmax.at(high, table.site, values)
+        found[name] = np.where(low == high, low, matched[0] / np.where(matched[1] > 0, matched[1], np.nan))
+    return found

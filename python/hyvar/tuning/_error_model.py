@@ -1,0 +1,127 @@
+"""The error model: a branch for each scale that suits the readings, and the weights that blend them."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from hyvar._checks import Array, Indices
+from hyvar.covariance import POWERS, Power
+from hyvar.innovations import evenly
+from hyvar.tuning._blend import Blend
+from hyvar.tuning._branch import Branch, BranchSystem, fit_branch
+from hyvar.tuning._site_series import SiteSeries
+
+# The parameters are fitted on compact blocks of at most so many sensors, and on at most so many blocks.
+_BLOCK, _BLOCKS = 256, 6
+# Steps are sampled so that their number times the square of the number of sensors stays below this.
+_WORK = 4e6
+_FEWEST_STEPS, _MOST_STEPS = 4, 500
+# The transforms are finite at zero, being of the value plus this share of the mean reading.
+_OFFSET = 0.1
+# Readings that vary by less than this share of their mean lie where every transform is as good as straight.
+_STRAIGHT = 0.05
+# Blends are tried in sixths, and a scale with less than this weight is not worth its cost.
+_WEIGHT_STEPS, _LEAST_WEIGHT = 6, 0.1
+
+
+def sampled_steps(data: SiteSeries, sensors: int | None = None) -> Indices:
+    """Evenly spread steps with readings, few enough to be scored in a moment."""
+    count = np.clip(_WORK // (sensors or len(data.sites)) ** 2, _FEWEST_STEPS, _MOST_STEPS)
+    return evenly(np.flatnonzero(data.present.any(axis=1)), int(count))
+
+
+def _halves(positions: Array, sensors: Indices) -> Iterator[Indices]:
+    if len(sensors) <= _BLOCK:
+        yield sensors
+        return
+    own = positions[:, sensors]
+    order = np.lexsort(own[np.argsort(np.ptp(own, axis=1), kind="stable")])
+    for half in np.array_split(sensors[order], 2):
+        yield from _halves(positions, half)
+
+
+def blocks_of(data: SiteSeries) -> list[tuple[Indices, Indices]]:
+    """The steps and the sensors of each block on which the parameters are fitted."""
+    present = data.present
+    every = list(_halves(data.predictors.across, np.flatnonzero(present.any(axis=0))))
+    chosen = [np.sort(every[number]) for number in evenly(np.arange(len(every)), _BLOCKS)]
+    size, blocks = int(math.hypot(*map(len, chosen))), []
+    for sensors in chosen:
+        steps = sampled_steps(data.take(sensors=sensors), size)
+        blocks.append((steps, sensors[present[np.ix_(steps, sensors)].any(axis=0)]))
+    return blocks
+
+
+def _transforms(data: SiteSeries) -> dict[str, Power]:
+    values = data.values[data.present]
+    size = math.sqrt(np.nanmean((data.values - data.steps[:, 0]) ** 2)) or float(np.abs(values).max()) or 1.0
+    mean = float(values.mean())
+    if not data.setting.is_positive or not 0 < _STRAIGHT * mean < values.std():
+        return {"plain": Power(1.0, size)}
+    curved = {name: Power(power, mean, _OFFSET * mean, float(values.max())) for name, power in POWERS.items()}
+    return curved | {"plain": Power(1.0, size)}
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorModel:
+    """`branches` holds every scale that was tried, and `weights` those that count."""
+
+    branches: dict[str, Branch]
+    weights: dict[str, float]
+    #: It multiplies every standard deviation, since the parameters are themselves uncertain.
+    widening: float
+
+    @classmethod
+    def fit(cls, data: SiteSeries, start: "ErrorModel | None" = None) -> "ErrorModel":
+        """The search begins at the prior, or at an earlier fit."""
+        blocks, earlier = [data.take(*block) for block in blocks_of(data)], start.branches if start else {}
+        sensors = data.take(sensors=data.present.any(axis=0))
+        priors = {name: Branch.prior(transform, sensors) for name, transform in _transforms(sensors).items()}
+        branches = {name: fit_branch(prior, blocks, earlier.get(name)) for name, prior in priors.items()}
+        weights = zip(branches, _weights(list(branches.values()), blocks).tolist(), strict=True)
+        return cls(branches, {name: own for name, own in weights if own}, math.sqrt(1 + 2 / sensors.site_count))
+
+    def blend(self, means: Sequence[Array], variances: Sequence[Array]) -> Blend:
+        """From the mean and the variance on each scale that counts."""
+        transforms = [self.branches[name].frame.transform for name in self.weights]
+        return Blend(transforms, list(self.weights.values()), means, [self.widening * np.sqrt(v) for v in variances])
+
+    def left_out(self, data: SiteSeries, groupings: Sequence[Indices]) -> list[Blend]:
+        """For each way of grouping the sensors, every reading as the other groups predict it with these parameters."""
+        found = np.array([_left_out(self.branches[name], data, groupings) for name in self.weights])
+        return [self.blend(*own) for own in found.transpose(1, 2, 0, 3, 4)]
+
+
+def _left_out(branch: Branch, data: SiteSeries, groupings: Sequence[Indices]) -> Array:
+    """(groupings, 2, K, p): the mean and the variance on the branch's scale."""
+    system = BranchSystem(branch, data)
+    posterior = system.posterior(branch.values)
+    return np.array([(system.values - errors, variance) for errors, variance in map(posterior.left_out, groupings)])
+
+
+def _weights(branches: Sequence[Branch], blocks: Sequence[SiteSeries]) -> Array:
+    """The mean of many blends, each weighed by its errors at sites left out, and more sharply the more sites.
+
+    The errors are the root mean square and the ranked probability score, so both the value and the interval count.
+    """
+    if len(branches) == 1:
+        return np.ones(1)
+    levels, quantiles = np.linspace(0.05, 0.95, 10)[:, None], []
+    for branch in branches:
+        mean, variance = np.hstack([_left_out(branch, own, [own.sites])[0][:, own.present] for own in blocks])
+        quantiles.append(branch.frame.transform.inverse(mean + ndtri(levels) * np.sqrt(variance)))
+    misses = np.concatenate([own.values[own.present] for own in blocks]) - np.array(quantiles)
+    parts = itertools.product(range(_WEIGHT_STEPS + 1), repeat=len(branches))
+    blends = np.array([own for own in parts if sum(own) == _WEIGHT_STEPS]) / _WEIGHT_STEPS
+    losses = np.empty(len(blends))
+    for number, blend in enumerate(blends):
+        errors = np.tensordot(blend, misses, 1)
+        losses[number] = np.mean(errors * (levels - (errors < 0))) * np.sqrt(np.mean(errors.mean(axis=0) ** 2))
+    odds = (losses.min() / losses) ** sum(own.site_count for own in blocks) if losses.min() else 1.0 * (losses == 0)
+    weights = odds @ blends / odds.sum()
+    weights[weights < _LEAST_WEIGHT] = 0.0
+    return np.asarray(weights / weights.sum())

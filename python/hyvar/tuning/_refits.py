@@ -1,0 +1,55 @@
+"""What the error model predicts at sites that it has not seen, neither in the analysis nor in its fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hyvar._checks import Array, Indices, Mask
+from hyvar.tuning._blend import Z95
+from hyvar.tuning._error_model import ErrorModel, sampled_steps
+from hyvar.tuning._site_series import SiteSeries
+
+#: With up to so many sites, each has a fit of its own.
+FEW_SITES = 12
+_FOLDS = 4
+# With more sites than this, a few dozen parameters cannot flatter the score.
+_MANY_SITES = 400
+
+
+def _folds(groups: Indices) -> list[Mask]:
+    """Whole groups, dealt out so that the folds are about as large as each other."""
+    _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    if len(sizes) <= FEW_SITES:
+        return [group == number for number in range(len(sizes))]
+    fold = np.argsort(np.argsort(-sizes, kind="stable")) % _FOLDS
+    return [fold[group] == number for number in range(_FOLDS)]
+
+
+class Refits:
+    """The error model, fitted again without each fold of the sites. `trusted` is what it was fitted to."""
+
+    def __init__(self, model: ErrorModel, data: SiteSeries, trusted: SiteSeries) -> None:
+        self._model, self._trusted = model, trusted
+        #: The steps and the sensors that are scored, and their readings.
+        self.steps = sampled_steps(data)
+        self.sensors = np.flatnonzero(data.present[self.steps].any(axis=0))
+        self.data = data.take(self.steps, self.sensors)
+        #: Whether the parameters are fitted again.
+        self.refitted = self.data.site_count <= _MANY_SITES
+
+    def _without(self, fold: Mask) -> ErrorModel:
+        others = self._trusted.take(sensors=np.setdiff1d(np.arange(len(self._trusted.sites)), self.sensors[fold]))
+        return ErrorModel.fit(others, self._model) if self.refitted and others.present.any() else self._model
+
+    def predict(self, groupings: Sequence[Indices]) -> Array:
+        """(groupings, 3, K, p): the mean, and the ends of the 95% interval, with each group left out in turn.
+
+        Each grouping joins groups of the one before it, so unless sites are few the folds of the last serve all.
+        """
+        if self.data.site_count <= FEW_SITES and len(groupings) > 1:
+            return np.concatenate([self.predict([groups]) for groups in groupings])
+        found = np.empty((len(groupings), 3, *self.data.values.shape))
+        for fold in _folds(groupings[-1]) if self.refitted else [np.ones(len(self.sensors), bool)]:
+            for rows, blend in zip(found, self._without(fold).left_out(self.data, groupings), strict=True):
+                rows[:, :, fold] = np.array([blend.moments()[0], blend.at(-Z95), blend.at(Z95)])[:, :, fold]
+        return found

@@ -1,0 +1,93 @@
+"""Further fields that help to explain the model's error, such as elevation or traffic."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hyvar._checks import Array, as_array
+from hyvar._labelled import is_labelled
+from hyvar._warnings import option
+from hyvar.geometry import Layered
+from hyvar.io import Reader, Request, field_names, some
+from hyvar.workflow._division import Share
+
+
+def _open(name: str, array: Any, model: Any, series: Share) -> Reader:
+    what, count = f"the covariate {name} is", series.whole.fields[0].nodes
+    if array is None and is_labelled(model) and name in model.coords:
+        array = model[name]
+    if array is None:
+        if name not in (held := field_names(model, "model")):
+            raise ValueError(
+                f"the covariate {name!r} must be known at every node, but the model has only {some(held, 20)}; "
+                "a sensor's own column of that name is not enough"
+            )
+        return series.open_beside(model, Request([name], name="covariate"), [0], what)
+    if is_labelled(array):
+        array = array.rename("covariate") if hasattr(array, "dtype") else array
+        return series.open_beside(array, Request(name="covariate"), [0], what)
+    values, grid = as_array(array, f"the covariate {name}"), series.whole.fields[0].shape or (count,)
+    shapes = [(*lead, *step) for step in (grid, (count,)) for lead in ((), (1,), (len(series),))]
+    if values.shape not in shapes and series.whole.pieces.parts == 1:
+        raise ValueError(
+            f"the covariate {name} has shape {values.shape}; give it a value at each node, as {grid}, or one at each "
+            f"step too, as {(len(series), *grid)}"
+        )
+    rows = values.reshape(-1, count) if series.whole.pieces.parts == 1 else np.atleast_2d(values)
+    return series.open_beside(rows, Request(name="covariate"), [0], what)
+
+
+class Covariate:
+    """One of them on this process's nodes, with NaN in its gaps. It is measured from its mean, in its own spread."""
+
+    def __init__(self, name: str, array: Any, model: Any, series: Share) -> None:
+        self.name, self._series = name, series
+        self.source = source = _open(name, array, model, series)
+        ours, theirs = series.layout[0], source.layout[0]
+        assert ours is not None
+        self._levels = 1
+        if source.fields[0].components > 1:
+            raise ValueError(f"the covariate {name} is a vector; give one number for each node")
+        if isinstance(ours, Layered) and theirs is not None and ours.surface.same_nodes(theirs):
+            self._levels = len(ours.levels)
+        elif not (source.size == ours.size if source.bare or theirs is None else ours.same_nodes(theirs)):
+            raise ValueError(f"the covariate {name} is not on the model's nodes; regrid it first")
+        self._share = series.share_of(source) if self._levels == 1 else Share(source)
+
+    def _read(self, steps: Sequence[int]) -> Array:
+        rows = self._share.read(list(steps))
+        return rows if self._levels == 1 else np.tile(rows, self._levels)[:, self._series.ids]
+
+    def measure(self) -> None:
+        """Read it once through, for its mean over time and its spread."""
+        series, first = self._series, self._read([0])[0]
+        sums, changes = np.zeros((3, series.size)), False
+        shift = np.concatenate(series.from_each(first[~np.isnan(first)][:1]))[:1].sum()
+        for step in range(len(self.source)):
+            row = np.where(series.mask, np.nan, self._read([step])[0] - shift)
+            sums += [~np.isnan(row), np.nan_to_num(row), np.nan_to_num(row) ** 2]
+            changes |= not np.array_equal(row, np.where(series.mask, np.nan, first - shift), equal_nan=True)
+        self.changes = not series.everywhere(not changes)
+        if self.changes and not (len(self.source) == len(series) and self._is_in_step()):
+            raise ValueError(f"the covariate {self.name} changes in time, but its steps are not the model's")
+        count, total, squares = series.total(sums.sum(axis=1))
+        variance = squares / max(count, 1) - (total / max(count, 1)) ** 2
+        if not variance > 1e-12 * squares / max(count, 1):
+            fault = "is the same at every node" if count else "has no value at any node"
+            raise ValueError(
+                f"the covariate {self.name} {fault}, so it explains nothing; leave it out of {option('covariates').rstrip('=')}"
+            )
+        self._centre, self.spread = shift + total / count, float(np.sqrt(variance))
+        self.mean = self.scaled(shift + sums[1] / np.where(sums[0], sums[0], np.nan))
+
+    def _is_in_step(self) -> bool:
+        dated = self.source.clock and self._series.clock and not self._series.clock.startswith("from ")
+        return not dated or np.array_equal(self.source.times, self._series.times)
+
+    def scaled(self, values: Array) -> Array:
+        return (values - self._centre) / self.spread
+
+    def at(self, steps: Sequence[int]) -> Array:
+        """(k, n), for one that changes."""
+        return self.scaled(self._read(steps))

@@ -1,0 +1,189 @@
+"""The error of the analysis that is written, at sites that it has not seen, beside that of simpler methods."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hyvar import kernels
+from hyvar._checks import Array, Indices
+from hyvar._warnings import filtered
+from hyvar.geometry import coordinates
+from hyvar.tuning import FEW_SITES, Z95, HeldOut, Refits, clusters, rival_errors, rms, site_labels
+from hyvar.workflow._problem import Problem
+from hyvar.workflow._statistics import RunStatistics
+
+RIVALS = {
+    "model": "the model alone",
+    "model_without_bias": "the model with its bias removed",
+    "interpolation": "interpolation of the readings alone",
+}
+
+
+class Score(NamedTuple):
+    """The two parts of summary.json, and the (K, p) predictions, which are NaN where nothing was scored."""
+
+    held_out: dict[str, Any] | None = None
+    score: dict[str, Any] | None = None
+    predictions: Array | None = None
+
+
+class _LeftOut(NamedTuple):
+    """Some steps and sensors, with predictions for each way of grouping the sensors: by site, and perhaps by cluster."""
+
+    steps: Sequence[int]
+    sensors: Indices
+    values: Array
+    model: Array
+    positions: Array
+    groupings: list[Indices]
+    predictions: list[Array]
+    coverage: float
+    #: How the cost of fitting was counted, as the end of a sentence.
+    refitting: str
+
+
+def _groupings(positions: Array) -> list[Indices]:
+    crowds = clusters(positions)
+    return [site_labels(positions), *([] if crowds is None else [crowds])]
+
+
+def _of_error_model(problem: Problem) -> _LeftOut:
+    fitted = problem.fitted
+    assert fitted is not None
+    refits = Refits(fitted.conditioned.model, fitted.data, fitted.trusted)
+    data, positions = refits.data, fitted.coordinates[refits.sensors]
+    groupings = _groupings(positions)
+    with kernels.serial_blas:
+        found = np.clip(refits.predict(groupings), *problem.sensed_bounds)
+    inside = (found[0, 1] <= data.values) & (data.values <= found[0, 2])
+    how = ", by an error model that was fitted without it" * (refits.refitted and data.site_count > 1)
+    scored = refits.steps.tolist(), refits.sensors, data.values, data.steps[:, 0], positions, groupings
+    return _LeftOut(*scored, list(found[:, 0]), float(inside[data.present].mean()), how)
+
+
+def _tuned_without_each(problem: Problem, found: HeldOut, groups: Indices, **scoring: Any) -> tuple[Array, Array]:
+    residuals, std = found.residuals.copy(), found.std.copy()
+    for group in np.unique(groups):
+        with filtered(lambda text, kind: False):
+            own = problem.held_out(**scoring, unseen=found.sensors[groups == group])
+        residuals[:, groups == group], std[:, groups == group] = (
+            x[:, groups == group] for x in (own.residuals, own.std)
+        )
+    return residuals, std
+
+
+def _of_covariance(problem: Problem, statistics: RunStatistics, found: HeldOut, rejected: Any) -> _LeftOut:
+    observed, options, log = problem.observed, problem.options, problem.transform
+    scored = np.ix_(problem.scored, found.sensors)
+    values = np.where(np.isnan(found.residuals), np.nan, statistics.values[scored])
+    positions = (
+        observed.centres(coordinates(problem.series.points))[found.sensors]
+        if problem.series.points is not None
+        else None
+    )
+    groupings = [np.arange(len(found.sensors))] if positions is None else _groupings(positions)
+    trust = None
+    if options.huber:
+        # Huber's loss gives the analysis that these larger errors would give.
+        misfit = np.abs(statistics.values - statistics.after) / statistics.sigma
+        trust = np.sqrt(np.fmax(misfit / options.huber, 1.0))[problem.scored]
+    sites = len(np.unique(groupings[0][~np.isnan(values).all(axis=0)]))
+    retuned, predictions, coverage = problem.kind == "auto" and 1 < sites <= FEW_SITES, [], found.coverage
+    for groups in groupings:
+        labels = np.arange(observed.size) + observed.size
+        labels[found.sensors] = groups
+        scoring: dict[str, Any] = {"rejected": rejected, "factors": trust}
+        if groups is not groupings[0]:
+            scoring |= {"sites": labels, "only": found.sensors}
+        own = found if groups is groupings[0] and trust is None else problem.held_out(**scoring)
+        residuals = own.residuals[:, np.searchsorted(own.sensors, found.sensors)]
+        if retuned:
+            residuals, std = _tuned_without_each(problem, found, groups, **scoring)
+            if groups is groupings[0] and trust is None:
+                coverage = float(np.mean((np.abs(residuals) <= Z95 * std)[~np.isnan(values)]))
+        predicted = values - residuals if log is None else log.inverse(log.forward(values) - residuals)
+        predictions.append(np.clip(predicted, *problem.sensed_bounds))
+    how = ", by a covariance that was tuned without it" * retuned
+    model = statistics.before[scored]
+    return _LeftOut(problem.scored, found.sensors, values, model, positions, groupings, predictions, coverage, how)
+
+
+def _method(problem: Problem, statistics: RunStatistics, steps: int, sensors: int, refitting: str = "") -> str:
+    method = f"Each site is left out in turn and predicted from the others{refitting}"
+    method += f", in a sample of {sensors:,} observations" * (sensors < statistics.size)
+    method += f", at {steps} of the steps" * (steps < len(statistics.values))
+    return method + ", one step at a time" * bool(problem.options.window)
+
+
+def _beside_rivals(left: _LeftOut, number: int) -> dict[str, Any]:
+    groups, error = left.groupings[number], rms(left.values - left.predictions[number])
+    positions = groups[:, None] if left.positions is None else left.positions
+    rivals = rival_errors(left.values, left.model, positions, groups)
+    if left.positions is None:
+        rivals["interpolation"] = None
+    unbeaten = [name for name, theirs in rivals.items() if theirs is not None and theirs <= error]
+    count = len(np.unique(groups[~np.isnan(left.values).all(axis=0)]))
+    return {"analysis": error, **rivals, "not_beaten": unbeaten, "groups": count}
+
+
+def score(problem: Problem, statistics: RunStatistics) -> Score:
+    """Whole fields have a held-out error only, which is that of their covariance."""
+    held, log = None, problem.transform
+    if problem.fitted is not None:
+        left = _of_error_model(problem)
+    else:
+        rejected = [entry[:2] for entry in statistics.rejected]
+        if (found := problem.held_out(rejected)) is None:
+            return Score()
+        method = _method(problem, statistics, len(found.residuals), len(found.sensors))
+        held = {"error": found.error, "background_rms": found.background_rms, "analysis_rms": found.rms}
+        held |= {
+            "coverage": found.coverage,
+            "method": method + "; the errors are those of the logarithm" * bool(log) + ".",
+        }
+        if not problem.sensors or (not problem.observed.is_table and len(problem.series.fields) > 1):
+            return Score(held)
+        left = _of_covariance(problem, statistics, found, rejected)
+
+    reporting = int((~np.isnan(statistics.values)).any(axis=0).sum())
+    sensors = statistics.size if len(left.sensors) >= reporting else len(left.sensors)
+    steps = (
+        len(statistics.values)
+        if len(left.steps) >= len(statistics.values) - statistics.steps_without
+        else len(left.steps)
+    )
+    method = _method(problem, statistics, steps, sensors, left.refitting)
+    by_site = _beside_rivals(left, 0)
+    if held is None:
+        held = {
+            "error": 1.0,
+            "background_rms": by_site["model"],
+            "analysis_rms": 0.0,
+            "coverage": 0.0,
+            "method": method + ".",
+        }
+    elif left.refitting:
+        held["method"] = held["method"].replace("from the others", "from the others" + left.refitting)
+    own = by_site["analysis"] if log is None else rms(log.forward(left.values) - log.forward(left.predictions[0]))
+    held |= {"analysis_rms": own, "coverage": left.coverage}
+    held["error"] = own / held["background_rms"] if held["background_rms"] else 1.0
+    method += f". The {len(statistics.rejected):,} rejected readings are neither used nor scored" * bool(
+        statistics.rejected
+    )
+    scores = {"unit": problem.observed.unit, **by_site, "readings": int((~np.isnan(left.values)).sum())}
+    scores |= {"clusters": _beside_rivals(left, 1) if len(left.groupings) > 1 else None, "method": method + "."}
+    predictions = np.full(statistics.values.shape, np.nan)
+    predictions[np.ix_(left.steps, left.sensors)] = left.predictions[0]
+    return Score(held, scores, predictions)
+
+
+def verdicts(scores: dict[str, Any]) -> list[str]:
+    """A plain sentence for each way of leaving sites out under which a rival does as well or better."""
+    found = []
+    for where, own in (("at sites left out", scores), ("with whole clusters left out", scores["clusters"])):
+        if own and own["not_beaten"]:
+            found.append(
+                f"{where}, the analysis does not beat {', or '.join(RIVALS[name] for name in own['not_beaten'])}"
+            )
+    return found
