@@ -20,18 +20,20 @@ from hyvar.cli import main
 from model_files import read_vtu, square, waves, write_netcdf, write_pvtu, write_vtu
 
 STEPS = 10
+# What release 0.1.0 did with sensors by default.
+AUTO = {"covariance": "auto"}
 # By name: the inputs, and the options.
 RUNS = {
-    "auto": ("mesh", {"sigma": None, "no_report": False}),
+    "auto": ("mesh", {**AUTO, "sigma": None, "no_report": False}),
     "auto with a sigma and a sample": ("mesh", {"members": 6, "seed": 2}),
     "auto, checked and weighted": ("outlier", {"background_check": True, "alpha": 2, "no_report": False}),
-    "auto, localised": ("rough", {}),
+    "auto, localised": ("rough", AUTO),
     "auto on fields": ("fields", {"covariance": "auto", "members": 4}),
     "auto with two fields": ("joint", {"members": 4, "float32": True}),
     "auto in a window": ("mesh", {"window": 3}),
     "auto on logarithms": ("mesh", {"log": 1}),
-    "auto on one step": ("one step", {"sigma": None}),
-    "auto on the globe": ("globe", {"sigma": None, "offset": 273.15, "height": 850, "no_report": False}),
+    "auto on one step": ("one step", {**AUTO, "sigma": None}),
+    "auto on the globe": ("globe", {**AUTO, "sigma": None, "offset": 273.15, "height": 850, "no_report": False}),
     "ensemble": ("mesh", {"cutoff": 0.8, "inflation": 1.3, "solver": "cg"}),
     "ensemble in modes": ("mesh", {"members": 5, "cutoff": 2, "vertical_scale": 1, "modes": "3,2", "float32": True}),
     "the paper's": ("fields", {"members": 4, "sampling": "independent", "cutoff": 2, "taper": "cosine", "seed": 5}),
@@ -52,7 +54,7 @@ RUNS = {
     "adaptive": ("adaptive", {"covariance": "hybrid", "log": 1, "max": 10.5}),
     "pieces": ("pieces", {"covariance": "tsvd", "rank": 0.95}),
     "a member dimension": ("members", {"cutoff": 0.9}),
-    "a member dimension, tuned": ("members", {}),
+    "a member dimension, tuned": ("members", AUTO),
     "a member dimension in a window": ("members", {"covariance": "hybrid", "window": 4}),
     "an own ensemble": ("own", {"covariance": "ensemble", "members": 4}),
     "two fields": ("joint", {"observed_field": "u:y", "covariance": "hybrid", "min": "c=9.6", "no_report": False}),

@@ -34,7 +34,10 @@ def test_the_page_is_whole_ordered_and_keeps_names_as_text(rng):
             times=np.array(["2024-03-12T23", "2024-03-13T00"], dtype="datetime64[ns]"),
             readings=readings,
             background_at_sites=np.ones((2, 2)),
-            analysis_at_sites=np.ones((2, 2)),
+            held_out_at_sites=np.ones((2, 2)),
+            rivals={NAME: {NAME: 1.0, "interpolation": None}},
+            verdicts=[NAME],
+            fitted=NAME,
             rejected=readings > 50,
             unit=NAME,
             held_out={"background": 4.0, "analysis": 1.0, "method": NAME},
@@ -49,7 +52,7 @@ def test_the_page_is_whole_ordered_and_keeps_names_as_text(rng):
     )
     assert not {"script", "link", "a"} & {tag for tag, _ in page.tags}
     images = [attributes for tag, attributes in page.tags if tag == "img"]
-    assert len(images) == 6
+    assert len(images) == 8
     assert images[-1]["alt"] == NAME
     for image in images:
         assert base64.b64decode(image["src"].removeprefix("data:image/png;base64,")).startswith(b"\x89PNG")

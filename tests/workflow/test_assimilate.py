@@ -394,7 +394,8 @@ def test_every_flag_is_an_argument_and_both_are_documented():
     parser = build_parser()._subparsers._group_actions[0].choices["run"]
     flags = {flag for action in parser._actions for flag in action.option_strings} - {"-h", "--help"}
     names = set(inspect.signature(hv.assimilate).parameters) - {"model", "readings", "comm"}
-    assert {flag[2:].replace("-", "_") for flag in flags} == names | {"background", "observations"}
+    typed = names - {"covariates"} | {"covariate", "background", "observations"}
+    assert {flag[2:].replace("-", "_") for flag in flags} == typed
     manual = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
     assert [flag for flag in flags if not re.search(rf"{flag}\b(?!-)", manual)] == []
 

@@ -181,7 +181,7 @@ def test_a_static_part_in_modes_persists_through_a_window(case, tmp_path):
 def test_a_single_step_gets_a_static_covariance(case, tmp_path, capsys):
     table = write_table(tmp_path / "s.csv", case.points[case.nodes], case.truth[:1, case.nodes])
     options = case.sensors | {"background": case.folder / "model" / "a_0.vtu", "observations": table}
-    summary = run(tmp_path / "auto", **options)
+    summary = run(tmp_path / "auto", **options, covariance="auto")
     assert summary["settings"]["hybrid_weight"] == 0 and "the covariance is static" in summary["warnings"][0]
     assert np.std(result(tmp_path / "auto") - case.truth[0]) < np.std(case.background[0] - case.truth[0]) / 2
     run(tmp_path / "again", *shlex.split(summary["tuned_flags"]), **options)

@@ -22,7 +22,9 @@ CHECKED = {"cutoff": 0.7, "background_check": 2, "min": 9.5}
 # By name: the number of ranks, the inputs, the options, and the warning to expect. Of three ranks, one
 # has none of the two pieces, and on the grid one has nothing but land.
 JOBS = {
-    "auto in pieces": (3, "pieces sensors", {"sigma": None}, ""),
+    "auto in pieces": (3, "pieces sensors", {"sigma": None, "covariance": "auto"}, ""),
+    "the error model in pieces": (3, "pieces sensors", {"sigma": None, "background_check": 4}, ""),
+    "the error model beside land": (3, "grid", {}, ""),
     "window in pieces": (3, "pieces fields", {"window": 2, "covariance": "hybrid"}, ""),
     "land": (3, "grid", {"covariance": "hybrid", "window": 3}, ""),
     "npy": (3, "npy", SAMPLED | {"sigma": [0.05, 0.5], "background_check": 20}, ""),
@@ -173,6 +175,8 @@ folder, turned = sys.argv[2], field().transpose("lon", "time", "lat")
 given = hv.Observations(field(seed=1).values[:, 2, :3], operator=[3, 17, 30])
 for number, (model, seen, options) in enumerate([
     (turned, shuffled(readings()), {}),
+    (turned, shuffled(readings()), {"covariates": {"hills": field(seed=2)[0].where(lambda own: own.lat > 51)}}),
+    (turned, given, {"sigma": 0.05}),
     (turned, given, FIXED),
     (turned, field(seed=1), {"sigma": 0.1, "out": folder + "/fields"}),
     (folder + "/model", folder + "/sensors.csv", {"sigma": 0.05, "cutoff": 1}),
@@ -186,6 +190,10 @@ for number, (model, seen, options) in enumerate([
         found, expected = divided.to_dataset(), alone.to_dataset()
         for name in expected.variables:
             np.testing.assert_allclose(found[name].astype(float), expected[name].astype(float), 1e-6, 1e-9)
+        if model is turned and divided.summary["score"]:
+            sites = readings(1).assign(lat=51.4)
+            ours, theirs = (own.at(sites, [0.1]).iloc[:, 2:].to_numpy() for own in (divided, alone))
+            np.testing.assert_allclose(ours, theirs, 1e-6)
         print("equal", number)
 """
 
@@ -193,4 +201,4 @@ for number, (model, seen, options) in enumerate([
 def test_assimilate_gives_the_first_rank_what_one_process_gets(tmp_path):
     Case(tmp_path, steps=4, pieces=2)
     done = launch(2, "-c", ASSIMILATE, str(Path(__file__).parents[1]), str(tmp_path))
-    assert (done.returncode, done.stdout.count("equal")) == (0, 5), done.stderr
+    assert (done.returncode, done.stdout.count("equal")) == (0, 7), done.stderr

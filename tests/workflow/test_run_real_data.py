@@ -49,7 +49,7 @@ def test_sensors_correct_the_cylinder_where_they_did_not_look(tmp_path, cylinder
     readings = np.column_stack([truth.read() @ operator.T, np.ones(100)])
     table = write_table(tmp_path / "s.csv", [*positions, (0.2, 0.2)], readings, times=np.arange(1, 101) + 0.1)
     summary = run(tmp_path / "out", **cylinder | {"observations": table}, magnitude=True, no_report=False)
-    assert summary["settings"]["covariance"] == "auto"
+    assert summary["settings"]["covariance"] == "fitted"
     assert "inside a building" in summary["dropped_sensors"]["S40"]
     unseen = operator.getnnz(axis=0) == 0
     analysis = open_series(tmp_path / "out", "Velocity_magnitude").read()

@@ -150,7 +150,7 @@ class ErrorTerm:
     @property
     def shapes(self) -> list[str]:
         """Its parameters other than its variance."""
-        return [function.length for function in self.correlations] + [self.evenness] * bool(self.evenness)  # type: ignore[return-value]
+        return [name for name in (*(own.length for own in self.correlations), self.evenness) if name]
 
     def variance(self, places: Features, values: Values) -> Array:
         rows = places.rows(self, values)
@@ -167,21 +167,22 @@ class ErrorTerm:
         return matrix
 
     def on_nodes(self, sensors: Features, nodes: Features, values: Values) -> Array:
-        """Its (p, n) covariance between the sensors and any places."""
+        """Its (p, n) covariance between the sensors and any places, if it is not noise."""
         ours, theirs = values[self.name] * sensors.rows(self, values), nodes.rows(self, values)
         if not self.correlations:
-            return (ours * (not self.is_noise)).T @ theirs
+            return np.asarray(ours.T @ theirs)
         across, *others = self.correlations
-        matrix, horizontal = 1.0, across.spec(values[across.length])
+        horizontal, size, factors = across.spec(values[across.length]), theirs.shape[1], []
         # The kernel takes one further axis at a time.
-        for up in others or [None]:
-            at, to = (_four_rows(own, up and up.axis) for own in (sensors, nodes))
-            packed = [kernels.pack(rows, kernels.allocate(*rows.shape)) for rows in (to, theirs)]
-            vertical = _NO_TAPER if up is None else up.spec(values[up.length])
-            cloud = kernels.Cloud(*packed, to.shape[1], None)
-            matrix = matrix * kernels.correlate(cloud, at.T.copy(), ours.T.copy(), horizontal, vertical)
+        for axis, vertical in [(up.axis, up.spec(values[up.length])) for up in others] or [(None, _NO_TAPER)]:
+            at, to = _four_rows(sensors, axis), _four_rows(nodes, axis)
+            places, features = (kernels.pack(rows, kernels.allocate(len(rows), size)) for rows in (to, theirs))
+            cloud = kernels.Cloud(places, features, size, None)
+            factors.append(kernels.correlate(cloud, at.T.copy(), ours.T.copy(), horizontal, vertical))
             ours, theirs, horizontal = ours[:0], theirs[:0], _NO_TAPER
-        return np.asarray(matrix)
+        for factor in factors[1:]:
+            factors[0] *= factor
+        return factors[0]
 
 
 def _four_rows(places: Features, axis: int | None) -> Array:
@@ -247,7 +248,7 @@ class ErrorTerms:
                 tapers = across, *self._along("ensemble", "inverse-quadratic", axes)
                 add("ensemble", variance / (100 if first else 10), "members", 3.0, correlations=tapers)
             if gaps:
-                add("gaps", variance / 4, "gaps", correlations=(local,))
+                add("gaps", variance / 2, "gaps", correlations=(local,))
             if noise and not (first and series):
                 add("noise", variance / 3, width=1.5, evenness=evenness, is_noise=True)
             else:

@@ -89,7 +89,7 @@ def render_report(
     if verdicts:
         parts.append(f'<ul class="notice">{_items(verdicts)}</ul>')
     if readings is not None and held_out_at_sites is not None and background_at_sites is not None:
-        parts.append(_scatters(*map(np.asarray, (readings, background_at_sites, held_out_at_sites)), unit))
+        parts.append(_scatters(np.array([readings, background_at_sites, held_out_at_sites]), unit))
     if fit:
         parts.append(
             f'<p class="quiet">Fit to the assimilated readings (relative L2): background {_text(fit["background"])}, '
@@ -180,12 +180,13 @@ def _score(held_out: Mapping[str, Any] | None, unit: str, has_rivals: bool) -> s
     return text
 
 
-def _scatters(readings: Array, background: Array, held_out: Array, unit: str) -> str:
+def _scatters(by_site: Array, unit: str) -> str:
+    readings, background, held_out = by_site
     scored = ~np.isnan(readings + background + held_out)
     if not scored.any():
         return ""
     panels = {"The model alone": (background, BACKGROUND), "The analysis, with the site left out": (held_out, ANALYSIS)}
-    limits, pictures = np.array([readings, background, held_out])[:, scored], []
+    limits, pictures = by_site[:, scored], []
     for caption, (values, colour) in panels.items():
         figure = new_figure(5.2, 4.4)
         draw_scatter(figure.subplots(), values[scored], readings[scored], (limits.min(), limits.max()), unit, colour)

@@ -52,9 +52,11 @@ class TwoWayPosterior:
         self.for_sites = self.whitener[:, : self.root.shape[1]] @ self.root.T
         self.for_slopes = self.whitener[:, len(factor) - slopes :]
 
-        solved, hidden = self.solve(self._departures[:, None])
+        rows = self._departures[:, None]
+        hidden = self._hidden(self._each_step(rows))
+        explained = hidden @ self.for_sites + hidden @ self.for_slopes @ regressors
         #: The inverse of the departures' covariance times them, and the posterior means of whitened u and of β.
-        self.solved = solved[:, 0]
+        self.solved = self._each_step(rows - explained)[:, 0]
         self.persisting, self.slopes = np.split(hidden[0] @ self.whitener, [self.root.shape[1]])
 
     @cached_property
@@ -68,12 +70,16 @@ class TwoWayPosterior:
         result *= self.weights.present[:, None]
         return result
 
-    def solve(self, rows: Array) -> tuple[Array, Array]:
-        """The inverse of the departures' covariance times m series, given as (K, m, p), and F Zᵀ D times them."""
-        first = self._each_step(rows)
-        along = (first @ self._regressors.transpose(0, 2, 1)).sum(axis=0)
-        hidden = first.sum(axis=0) @ self.for_sites.T + along @ self.for_slopes.T
-        return self._each_step(rows - hidden @ self.for_sites - hidden @ self.for_slopes @ self._regressors), hidden
+    def _hidden(self, weighted: Array) -> Array:
+        """F Σ Z_kᵀ times (K, m, p) rows."""
+        along = (weighted @ self._regressors.transpose(0, 2, 1)).sum(axis=0)
+        return np.asarray(weighted.sum(axis=0) @ self.for_sites.T + along @ self.for_slopes.T)
+
+    def products(self, rows: Array) -> Array:
+        """The (m, m) products of m series, given as (K, m, p), through the inverse of the departures' covariance."""
+        weighted = self._each_step(rows)
+        hidden = self._hidden(weighted)
+        return np.asarray((rows @ weighted.transpose(0, 2, 1)).sum(axis=0) - hidden @ hidden.T)
 
     @property
     def chi_squared(self) -> float:
@@ -107,7 +113,6 @@ class TwoWayPosterior:
         passing = self._total - half - half.T - self.solved.T @ self.solved
         return persisting / 2, passing / 2
 
-    @cached_property
     def _through(self) -> Array:
         """(K, r, p): F Z_kᵀ D_k. The inverse covariance is blockdiag(D_k) less the products of these."""
         through = self.for_slopes @ self.weighted
@@ -117,7 +122,8 @@ class TwoWayPosterior:
 
     def precisions(self) -> Array:
         """(K, p): the diagonal of the inverse covariance, which is zero where a reading is missing."""
-        diagonal = -np.einsum("krp,krp->kp", self._through, self._through)
+        through = self._through()
+        diagonal = -np.einsum("krp,krp->kp", through, through)
         for group in self.weights:
             own = np.einsum("kmp,kmp->kp", group.columns, group.columns)
             diagonal[group.steps] += group.downdated * self.weights.whole.diagonal() + group.sign * own
@@ -138,10 +144,10 @@ class TwoWayPosterior:
                 part = group.columns[:, :, rows]
                 whole = group.downdated * weights.whole[rows[:, :, None], rows[:, None, :]]
                 block[group.steps] = whole + group.sign * np.einsum("kmgi,kmgj->kgij", part, part)
-        errors, variance = np.empty((2, steps, count))
+        (errors, variance), through = np.empty((2, steps, count)), self._through()
         for rows, block in zip(alike, blocks, strict=True):
             used = weights.present[:, rows]
-            own = self._through[:, :, rows].transpose(0, 2, 3, 1) * used[..., None]
+            own = through[:, :, rows].transpose(0, 2, 3, 1) * used[..., None]
             errors[:, rows], variance[:, rows] = _solve_sites(identity_outside(block, used), own, self.solved[:, rows])
         return np.where(weights.present, errors, np.nan), np.where(weights.present, variance, np.nan)
 

@@ -1,7 +1,7 @@
 """The error model on one scale: its terms, the values of their parameters, and the fit that finds those."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +13,8 @@ from hyvar.tuning._site_series import SiteSeries
 
 # The prior standard deviation of a slope on the model's anomalies, about 1, and on their details, about 0.
 _SLOPE = 0.5
+# The least mean square of the departures on any scale, for a model that matches every reading.
+_LEAST = 1e-8
 _MOST_ITERATIONS = 40
 # In the logarithm of a parameter: the longest step of the search, and the step that measures a derivative.
 _LONGEST, _NUDGE = 2.0, 1e-6
@@ -35,7 +37,7 @@ class Branch:
         frame = Frame.of(transform, known)
         departures = transform.forward(data.values) - transform.forward(data.steps[:, 0])
         means = np.nanmean(departures, axis=0)
-        total = float(np.nanmean(departures**2)) or 1e-6
+        total = max(float(np.nanmean(departures**2)), _LEAST)
         # A few readings may agree by chance, so the size of the departures counts as one more of them.
         sites, repeats = len(means), int(present.sum()) - len(means)
         persisting = (float(np.sum((means - means.mean()) ** 2)) + total / 4) / sites
@@ -45,11 +47,15 @@ class Branch:
         axes |= {f"covariate {name}": 2.0 for name in setting.covariates}
         axes["the model"] = 8 * math.hypot(transform.forward(known.means[0]).std(), math.sqrt(persisting) / 4)
         sizes = Sizes(total, persisting, passing, setting.spacing, setting.width, setting.domain, axes)
-        kinds = {"series": len(data.values) > 1, "members": frame.typical > 0, "gaps": bool(known.gaps.any())}
+        kinds = {"series": len(data.values) > 1, "members": frame.typical > 0, "gaps": setting.has_gaps}
         made = ErrorTerms(
             sizes, [f"covariate {name}" for name in setting.covariates], noise=data.sigma is None, **kinds
         )
         return cls(frame, sizes, made.terms, made.parameters, {name: p.usual for name, p in made.parameters.items()})
+
+    def widened(self, factor: float) -> "Branch":
+        """With every variance multiplied."""
+        return replace(self, values=self.values | {term.name: factor * self.values[term.name] for term in self.terms})
 
     def at_steps(self, places: Features, steps: Array) -> tuple[Array, Array]:
         """The model on this scale, and the regressors scaled by the prior of their slopes."""
@@ -60,12 +66,11 @@ class Branch:
 
 
 class BranchSystem:
-    """A branch at some sensors, ready to be tried with any values."""
+    """A branch at some sensors."""
 
     def __init__(self, branch: Branch, data: SiteSeries) -> None:
-        transform, self._terms = branch.frame.transform, branch.terms
+        transform, self._branch = branch.frame.transform, branch
         self.features = Features(data.predictors, branch.frame)
-        self._pairs = SensorPairs(self.features)
         model, self._regressors = branch.at_steps(self.features, data.steps)
         self.values = transform.forward(data.values)
         self._departures = self.values - model
@@ -75,12 +80,39 @@ class BranchSystem:
             usual = np.nansum(data.values, axis=0) / np.maximum(data.present.sum(axis=0), 1)
             self.noise = (data.sigma * transform.slope(usual)) ** 2
 
-    def posterior(self, values: dict[str, float]) -> TwoWayPosterior:
-        self._matrices = [term.between(self.features, self._pairs, values) for term in self._terms]
-        parts: dict[bool, Array] = {}
-        for term, matrix in zip(self._terms, self._matrices, strict=True):
-            parts[term.persists] = parts.get(term.persists, 0.0) + matrix
+    def _solved(self, matrices: Iterable[Array]) -> TwoWayPosterior:
+        parts = by_part(self._branch.terms, matrices)
         return TwoWayPosterior(self._departures, self._regressors, parts.get(True), parts[False], self.noise)
+
+    def posterior(self) -> TwoWayPosterior:
+        """With the branch's own values."""
+        own, terms, values = self.features, self._branch.terms, self._branch.values
+        return self._solved(
+            np.diag(t.variance(own, values)) if t.is_noise else t.on_nodes(own, own, values) for t in terms
+        )
+
+
+def by_part(terms: Iterable[ErrorTerm], matrices: Iterable[Array]) -> dict[bool, Array]:
+    """The sums of the terms that persist, and of those that do not."""
+    parts: dict[bool, Array] = {}
+    for term, matrix in zip(terms, matrices, strict=True):
+        if term.persists in parts:
+            parts[term.persists] += matrix
+        else:
+            parts[term.persists] = matrix.copy()
+    return parts
+
+
+class _Trial(BranchSystem):
+    """A block of readings, ready to be tried with any values."""
+
+    def __init__(self, branch: Branch, data: SiteSeries) -> None:
+        super().__init__(branch, data)
+        self._pairs, self._terms = SensorPairs(self.features), branch.terms
+
+    def __call__(self, values: dict[str, float]) -> TwoWayPosterior:
+        self._matrices = [term.between(self.features, self._pairs, values) for term in self._terms]
+        return self._solved(self._matrices)
 
     def derivatives(self, posterior: TwoWayPosterior, values: dict[str, float]) -> tuple[Array, Array]:
         """The cost's gradient in the parameters' logarithms, and its curvature, at the latest `posterior`.
@@ -100,12 +132,12 @@ class BranchSystem:
                 nudged -= matrix
                 gradient[row[name]] += np.vdot(weights[term.persists], nudged) / _NUDGE
                 moved[:, row[name]] += sources[term.persists] @ nudged / _NUDGE
-        return gradient, np.tensordot(moved, posterior.solve(moved)[0], ((0, 2), (0, 2))) / 2
+        return gradient, posterior.products(moved) / 2
 
 
 def fit_branch(branch: Branch, blocks: Sequence[SiteSeries], start: Branch | None = None) -> Branch:
     """The most probable parameters, given blocks of readings that are taken to be independent."""
-    systems, names = [BranchSystem(branch, block) for block in blocks], list(branch.parameters)
+    systems, names = [_Trial(branch, block) for block in blocks], list(branch.parameters)
     usual, low, high = np.log([own[:3] for own in branch.parameters.values()]).T
     precision = np.array([own.width for own in branch.parameters.values()]) ** -2.0
     enough = max(_ENOUGH, _ENOUGH_EACH * sum(block.present.sum() for block in blocks))
@@ -115,27 +147,33 @@ def fit_branch(branch: Branch, blocks: Sequence[SiteSeries], start: Branch | Non
 
     def tried(logs: Array) -> tuple[float, list[TwoWayPosterior]]:
         try:
-            posteriors = [system.posterior(named(logs)) for system in systems]
+            posteriors = [system(named(logs)) for system in systems]
         except np.linalg.LinAlgError:
             return math.inf, []
         return sum(own.cost for own in posteriors) + precision @ (logs - usual) ** 2 / 2, posteriors
+
+    def fitted(logs: Array) -> Branch:
+        # Rounding keeps the last bits, which differ between processors, out of the result.
+        return replace(branch, values=named(usual + (logs - usual).round(3)))
 
     begun = branch.values | (start.values if start else {})
     logs = np.clip(np.log([begun[name] for name in names]), low, high)
     (cost, posteriors), damping = tried(logs), 0.0
     for _ in range(_MOST_ITERATIONS):
         each = [system.derivatives(own, named(logs)) for system, own in zip(systems, posteriors, strict=True)]
-        gradient = sum(own[0] for own in each) + precision * (logs - usual)
-        curvature = sum(own[1] for own in each) + np.diag(precision)
+        slope = sum(own[0] for own in each)
+        gradient = slope + precision * (logs - usual)
+        # The information leaves out the curvature of the logarithm itself, which is as large as the slope.
+        curvature = sum(own[1] for own in each) + np.diag(precision + np.abs(slope))
         gradient[((logs <= low) & (gradient > 0)) | ((logs >= high) & (gradient < 0))] = 0.0
         # Levenberg and Marquardt's damping, which is raised until the step is short enough and goes downhill.
         while True:
             step = np.linalg.solve(curvature + damping * np.eye(len(names)), -gradient)
             if np.abs(step).max() <= _LONGEST:
                 if -gradient @ step / 2 < enough:
-                    return replace(branch, values=named(logs))
+                    return fitted(logs)
                 if (found := tried(moved := np.clip(logs + step, low, high)))[0] < cost:
                     break
             damping = max(3 * damping, 0.1)
         logs, (cost, posteriors), damping = moved, found, damping / 5
-    return replace(branch, values=named(logs))
+    return fitted(logs)

@@ -8,7 +8,7 @@ from hyvar._checks import Array, Indices
 from hyvar.covariance import Features, Predictors
 from hyvar.solvers import StepGroup, TwoWayPrediction
 from hyvar.tuning._blend import Blend
-from hyvar.tuning._branch import BranchSystem
+from hyvar.tuning._branch import BranchSystem, by_part
 from hyvar.tuning._error_model import ErrorModel
 from hyvar.tuning._site_series import SiteSeries
 
@@ -17,13 +17,10 @@ class Conditioned:
     """It has a posterior for each branch that counts."""
 
     def __init__(self, model: ErrorModel, data: SiteSeries) -> None:
-        self.model, self.branches = model, [model.branches[name] for name in model.weights]
-        self.data = data = data.take(sensors=data.present.any(axis=0))
-        self.sensors, self.posteriors = [], []
-        for branch in self.branches:
-            system = BranchSystem(branch, data)
-            self.sensors.append(system.features)
-            self.posteriors.append(system.posterior(branch.values))
+        self.model, self.branches = model, model.used
+        self.data = data = data.reporting()
+        self.systems = [BranchSystem(branch, data) for branch in self.branches]
+        self.posteriors = [system.posterior() for system in self.systems]
 
     def groups(self, steps: Indices) -> list[list[StepGroup]]:
         """What some steps' variances need, whatever the place."""
@@ -38,13 +35,10 @@ class Prediction:
         self._features = [Features(places, branch.frame) for branch in conditioned.branches]
         self._predictions = []
         for number, branch in enumerate(conditioned.branches):
-            own, parts, variance = self._features[number], dict[bool, Array](), np.zeros(len(places))
-            for term in branch.terms:
-                if reading or not term.is_noise:
-                    variance += term.variance(own, branch.values)
-                if not term.is_noise:
-                    matrix = term.on_nodes(conditioned.sensors[number], own, branch.values)
-                    parts[term.persists] = np.add(matrix, parts.get(term.persists, 0.0), out=matrix)
+            own, sensors, values = self._features[number], conditioned.systems[number].features, branch.values
+            shared = [term for term in branch.terms if not term.is_noise]
+            variance = np.sum([term.variance(own, values) for term in (branch.terms if reading else shared)], axis=0)
+            parts = by_part(shared, (term.on_nodes(sensors, own, values) for term in shared))
             posterior = conditioned.posteriors[number]
             self._predictions.append(TwoWayPrediction(posterior, parts.get(True), parts[False], variance))
 

@@ -24,6 +24,8 @@ _FEWEST_STEPS, _MOST_STEPS = 4, 500
 _OFFSET = 0.1
 # Readings that vary by less than this share of their mean lie where every transform is as good as straight.
 _STRAIGHT = 0.05
+# Departures below this share of the readings are mere rounding.
+_ROUNDING = 1e-7
 # Blends are tried in sixths, and a scale with less than this weight is not worth its cost.
 _WEIGHT_STEPS, _LEAST_WEIGHT = 6, 0.1
 
@@ -58,7 +60,8 @@ def blocks_of(data: SiteSeries) -> list[tuple[Indices, Indices]]:
 
 def _transforms(data: SiteSeries) -> dict[str, Power]:
     values = data.values[data.present]
-    size = math.sqrt(np.nanmean((data.values - data.steps[:, 0]) ** 2)) or float(np.abs(values).max()) or 1.0
+    size = math.sqrt(np.nanmean((data.values - data.steps[:, 0]) ** 2))
+    size = max(size, _ROUNDING * float(np.abs(values).max())) or 1.0
     mean = float(values.mean())
     if not data.setting.is_positive or not 0 < _STRAIGHT * mean < values.std():
         return {"plain": Power(1.0, size)}
@@ -72,34 +75,39 @@ class ErrorModel:
 
     branches: dict[str, Branch]
     weights: dict[str, float]
-    #: It multiplies every standard deviation, since the parameters are themselves uncertain.
+    #: It multiplies every fitted variance, since the parameters are themselves uncertain.
     widening: float
 
     @classmethod
     def fit(cls, data: SiteSeries, start: "ErrorModel | None" = None) -> "ErrorModel":
         """The search begins at the prior, or at an earlier fit."""
         blocks, earlier = [data.take(*block) for block in blocks_of(data)], start.branches if start else {}
-        sensors = data.take(sensors=data.present.any(axis=0))
+        sensors = data.reporting()
         priors = {name: Branch.prior(transform, sensors) for name, transform in _transforms(sensors).items()}
         branches = {name: fit_branch(prior, blocks, earlier.get(name)) for name, prior in priors.items()}
         weights = zip(branches, _weights(list(branches.values()), blocks).tolist(), strict=True)
-        return cls(branches, {name: own for name, own in weights if own}, math.sqrt(1 + 2 / sensors.site_count))
+        return cls(branches, {name: own for name, own in weights if own}, 1 + 2 / sensors.site_count)
+
+    @property
+    def used(self) -> list[Branch]:
+        """The branches that count, as the analysis uses them."""
+        return [self.branches[name].widened(self.widening) for name in self.weights]
 
     def blend(self, means: Sequence[Array], variances: Sequence[Array]) -> Blend:
         """From the mean and the variance on each scale that counts."""
         transforms = [self.branches[name].frame.transform for name in self.weights]
-        return Blend(transforms, list(self.weights.values()), means, [self.widening * np.sqrt(v) for v in variances])
+        return Blend(transforms, list(self.weights.values()), means, [np.sqrt(own) for own in variances])
 
     def left_out(self, data: SiteSeries, groupings: Sequence[Indices]) -> list[Blend]:
         """For each way of grouping the sensors, every reading as the other groups predict it with these parameters."""
-        found = np.array([_left_out(self.branches[name], data, groupings) for name in self.weights])
+        found = np.array([_left_out(branch, data, groupings) for branch in self.used])
         return [self.blend(*own) for own in found.transpose(1, 2, 0, 3, 4)]
 
 
 def _left_out(branch: Branch, data: SiteSeries, groupings: Sequence[Indices]) -> Array:
     """(groupings, 2, K, p): the mean and the variance on the branch's scale."""
     system = BranchSystem(branch, data)
-    posterior = system.posterior(branch.values)
+    posterior = system.posterior()
     return np.array([(system.values - errors, variance) for errors, variance in map(posterior.left_out, groupings)])
 
 

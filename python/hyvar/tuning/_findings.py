@@ -9,7 +9,7 @@ import numpy as np
 from hyvar._checks import Array
 from hyvar.covariance import Features
 from hyvar.solvers import TwoWayPosterior
-from hyvar.tuning._branch import Branch, BranchSystem
+from hyvar.tuning._branch import Branch
 from hyvar.tuning._conditioned import Conditioned
 from hyvar.tuning._error_model import sampled_steps
 from hyvar.tuning._site_series import SiteSeries
@@ -52,20 +52,32 @@ def _of_branch(branch: Branch, sensors: Features, posterior: TwoWayPosterior, da
 
 def findings(conditioned: Conditioned) -> dict[str, Any]:
     """The slopes, the noise and the model's spread at each sensor, and χ²/p, as weighted means over the scales."""
-    parts = zip(conditioned.branches, conditioned.sensors, conditioned.posteriors, strict=True)
+    parts = zip(
+        conditioned.branches, [own.features for own in conditioned.systems], conditioned.posteriors, strict=True
+    )
     each, weights = [_of_branch(*own, conditioned.data) for own in parts], conditioned.model.weights.values()
     found = {name: sum(w * own[name] for w, own in zip(weights, each, strict=True)) for name in each[0]}
     data = conditioned.data
-    sample = data.take(sampled_steps(data)).reporting()
-    freedom = sum(w * _freedom(own, sample) for w, own in zip(weights, conditioned.branches, strict=True))
-    return found | {"bias": float(np.nanmean(data.values - data.steps[:, 0])), "degrees_of_freedom": freedom}
+    steps = sampled_steps(data)
+    sample = (
+        conditioned
+        if len(steps) == data.present.any(axis=1).sum()
+        else Conditioned(conditioned.model, data.take(steps))
+    )
+    return found | {
+        "bias": float(np.nanmean(data.values - data.steps[:, 0])),
+        "degrees_of_freedom": _freedom(sample) / len(steps),
+    }
 
 
-def _freedom(branch: Branch, data: SiteSeries) -> float:
-    """The trace of HK for a step, which is the number of readings less the sum of their noise times precision."""
-    system = BranchSystem(branch, data)
-    noise = system.noise + sum(term.variance(system.features, branch.values) for term in branch.terms if term.is_noise)
-    return float(data.present.sum() - np.sum(noise * system.posterior(branch.values).precisions())) / len(data.values)
+def _freedom(conditioned: Conditioned) -> float:
+    """The trace of HK, which is the number of readings less the sum of their noise times their precision."""
+    total = float(conditioned.data.present.sum())
+    parts = conditioned.model.weights.values(), conditioned.branches, conditioned.systems, conditioned.posteriors
+    for weight, branch, system, posterior in zip(*parts, strict=True):
+        fitted = sum(term.variance(system.features, branch.values) for term in branch.terms if term.is_noise)
+        total -= weight * np.sum((system.noise + fitted) * posterior.precisions())
+    return total
 
 
 def _listed(words: list[str]) -> str:

@@ -23,11 +23,12 @@ def _misfits(model: ErrorModel, data: SiteSeries) -> tuple[Array, Array]:
     blend = model.left_out(data, [data.sites])[0]
     middle = blend.at(0.0)
     errors = data.values - middle
-    return np.abs(errors), errors / (np.where(errors > 0, blend.at(1.0), blend.at(-1.0)) - middle)
+    reach = np.abs(np.where(errors > 0, blend.at(1.0), blend.at(-1.0)) - middle)
+    return np.abs(errors), np.abs(errors) / np.where(reach > 0, reach, np.inf)
 
 
 def _contradicted(model: ErrorModel, data: SiteSeries, limit: float, large: float, least: float) -> tuple[Mask, float]:
-    """The readings beyond `limit` times the typical misfit, or times `least`, and their share of the squared misfits."""
+    """The readings beyond `limit` times the typical misfit or `least`, and their share of the squared misfits."""
     gone, first = np.zeros(data.values.shape, bool), None
     for _ in range(_MOST_ROUNDS):
         sizes, misfits = _misfits(model, data.without(gone))

@@ -18,6 +18,8 @@ class Setting(NamedTuple):
     domain: float
     height: float
     covariates: tuple[str, ...]
+    #: Whether a covariate lacks a value at some node.
+    has_gaps: bool
     #: Whether the model has no negative value anywhere.
     is_positive: bool
 
@@ -61,6 +63,5 @@ class SiteSeries:
         return replace(self, values=np.where(readings, np.nan, self.values))
 
     def reporting(self) -> "SiteSeries":
-        """Without the steps and the sensors that have no reading."""
-        present = self.present
-        return self.take(np.flatnonzero(present.any(axis=1)), present.any(axis=0))
+        """Without the sensors that have no reading."""
+        return self.take(sensors=np.flatnonzero(self.present.any(axis=0)))

@@ -11,20 +11,23 @@ from hyvar import kernels
 from hyvar._checks import Array, as_array, require
 from hyvar._warnings import filtered, option
 from hyvar.io import Addresses, Reader, format_time, read_addresses
-from hyvar.tuning import Prediction
-from hyvar.workflow._covariates import Covariate
+from hyvar.tuning import Conditioned, Prediction
+from hyvar.workflow._covariates import open_covariates
 from hyvar.workflow._division import Share
 from hyvar.workflow._fitted import parts
 from hyvar.workflow._history import History, sums_of
 from hyvar.workflow._members import Members
+from hyvar.workflow._options import Options
 from hyvar.workflow._predictors import ModelPredictors, Places, Space
 from hyvar.workflow._problem import Problem
 from hyvar.workflow._sensors import Listed
 
 #: The quantiles in the file that ``at=`` asks for.
 INTERVAL = (0.025, 0.975)
-#: (quantity, steps) gives those states of the analysis or of its standard deviation.
+#: (quantity, steps) gives those states of the increment or of the standard deviation.
 Results = Callable[[str, Any], Array]
+#: From a block of steps and the model's states, the rows of a `_Block`.
+_Answer = Callable[[range, Array], Array]
 
 
 class _Block(NamedTuple):
@@ -48,7 +51,7 @@ class AddressBook:
         self._options, self._field, self._bounds = problem.options, problem.observed.field, problem.sensed_bounds
         self._transform, self._totals, fitted = problem.transform, totals, problem.fitted
         self._history = None if problem.series.divided else problem.history
-        self._conditioned = fitted and fitted.conditioned
+        self._conditioned = fitted.conditioned if fitted else None
         self._model = fitted.model if fitted and self._history else None
         sigma = problem.observed.sigma
         #: The error of a reading, if the error model has no noise of its own.
@@ -60,12 +63,10 @@ class AddressBook:
                 self._history = History(Share(model))
         return self._history
 
-    def _predictors(self, history: History) -> ModelPredictors:
+    def _predictors(self, history: History, conditioned: Conditioned) -> ModelPredictors:
         if self._model is None:
-            assert self._conditioned is not None
-            options, series = self._options, history.series
-            covariates = [Covariate(*own, options.background, series) for own in (options.covariates or {}).items()]
-            model = ModelPredictors(history, Space(series), covariates, self._conditioned.data.setting.spacing)
+            options, series, spacing = self._options, history.series, conditioned.data.setting.spacing
+            model = ModelPredictors(history, Space(series), open_covariates(options, series), spacing)
             for block in history.blocks():
                 model.add(history[list(block)])
             members = Members(options, history, "auto", None)
@@ -73,60 +74,64 @@ class AddressBook:
             self._model = model
         return self._model
 
+    def _evaluator(self, history: History, listed: Listed, deviations: Array, reading: bool) -> _Answer:
+        """The error model has a value at any position."""
+        conditioned = self._conditioned
+        assert conditioned is not None
+        places = Places(self._predictors(history, conditioned), listed)
+        known, spans = places.predictors(), parts(listed.size, len(conditioned.data.sites))
+        predictions = [Prediction(conditioned, known[span], reading) for span in spans]
+
+        def answer(block: range, states: Array) -> Array:
+            indices, found = np.array(block), []
+            rows, groups = places.steps(block, states), conditioned.groups(indices)
+            for span, prediction in zip(spans, predictions, strict=True):
+                blend = prediction(indices, rows[:, :, span], groups, self._sigma * reading)
+                found.append([*blend.moments(), *map(blend.at, deviations)])
+            return np.concatenate(found, axis=2)
+
+        return answer
+
+    def _interpolator(self, results: Results, listed: Listed, deviations: Array, reading: bool) -> _Answer:
+        """A covariance is known only on the nodes, so the analysis and its error are interpolated from them."""
+        if self._options.no_std and len(deviations):
+            raise ValueError(f"quantiles need the standard deviation; repeat the run without {option('no_std', True)}")
+
+        def read(quantity: str, block: range) -> Array:
+            rows = results(quantity, list(block))
+            weight = listed.apply(1.0 * ~np.isnan(rows))
+            return listed.apply(np.nan_to_num(rows)) / np.where(weight > 0, weight, np.nan)
+
+        def answer(block: range, states: Array) -> Array:
+            value = listed.apply(states) + read("increment", block)
+            std = np.nan * value if self._options.no_std else np.hypot(read("std", block), self._sigma * reading)
+            shifts = deviations[:, None, None] * std
+            if (log := self._transform) is not None:
+                size = value + log.offset
+                shifts = size * np.expm1(shifts / size)
+            return np.array([value, std, *(value + shifts)])
+
+        return answer
+
     def _blocks(
         self, model: Reader, results: Results, sites: Addresses, levels: Sequence[float], reading: bool
     ) -> Iterator[_Block]:
         history = self._whole(model)
-        listed, deviations = Listed(sites, self._options, history, self._field), ndtri(np.array(levels))
-        places = self._conditioned and Places(self._predictors(history), listed)
-        if places and self._conditioned:
-            known = places.predictors()
-            each = [
-                (part, Prediction(self._conditioned, known[part], reading))
-                for part in parts(listed.size, len(self._conditioned.data.sites))
-            ]
+        asked = Listed(sites, self._options, history, self._field), ndtri(np.array(levels)), reading
+        answer = self._evaluator(history, *asked) if self._conditioned else self._interpolator(results, *asked)
+        listed, values = asked[0], [0, *range(2, 2 + len(levels))]
         for block in history.blocks():
             steps = list(history.series.steps(block))
-            states, indices = history.states(steps, len(block)), np.array(block)
             sums = np.array([sums_of(step) for step in steps])
-            if np.any(np.abs(sums - self._totals[indices]) > 1e-10 * sums[:, 1:]):
+            if np.any(np.abs(sums - self._totals[block]) > 1e-10 * sums[:, 1:]):
                 raise ValueError(f"{model.name} has changed since it was analysed; run the analysis again")
-            found = np.empty((2 + len(levels), len(block), listed.size))
-            if places and self._conditioned:
-                rows, groups = places.steps(block, states), self._conditioned.groups(indices)
-                for part, prediction in each:
-                    blend = prediction(indices, rows[:, :, part], groups, self._sigma * reading)
-                    found[:, :, part] = [*blend.moments(), *map(blend.at, deviations)]
-            else:
-                found[:] = self._interpolated(listed, results, block, states, deviations, reading)
-            # A step with nodes or a mask of its own differs from the reference state by this much.
+            found = answer(block, states := history.states(steps, len(block)))
+            # On a step with nodes or a mask of its own, the model differs from the reference state by this much.
             shift = -listed.for_solver(steps, states, np.zeros(found.shape[1:]))
-            values = [0, *range(2, len(found))]
             found[values] = np.clip(found[values] + shift, *self._bounds)
-            found[1] += 0 * shift
             every = np.full((*found.shape[:2], len(sites.sites)), np.nan)
-            every[:, :, listed.kept] = found
+            every[:, :, listed.kept] = np.where(np.isnan(shift), np.nan, found)
             yield _Block(block, every)
-
-    def _interpolated(
-        self, listed: Listed, results: Results, block: range, states: Array, deviations: Array, reading: bool
-    ) -> list[Array]:
-        """A covariance is known only on the nodes, so its analysis and its error are interpolated from them."""
-        analysis = results("analysis", list(block))
-        weight = listed.apply(1.0 * ~np.isnan(analysis))
-        weight[weight == 0] = np.nan
-        value = listed.apply(np.where(np.isnan(analysis), states, analysis))
-        if self._options.no_std:
-            if len(deviations):
-                raise ValueError(
-                    f"quantiles need the standard deviation; repeat the run without {option('no_std', True)}"
-                )
-            return [value, np.nan * value]
-        std = np.hypot(listed.apply(np.nan_to_num(results("std", list(block)))) / weight, self._sigma * reading)
-        if (log := self._transform) is None:
-            return [value, std, *(value + own * std for own in deviations)]
-        size = value + log.offset
-        return [value, std, *(size * np.exp(own * std / size) - log.offset for own in deviations)]
 
     def frame(self, model: Reader, results: Results, sites: Any, quantiles: Any, reading: bool) -> Any:
         pandas, levels = require("pandas", "io"), checked_quantiles(quantiles)
@@ -158,5 +163,5 @@ def as_text(name: str) -> str:
     return '"' + guard + name.replace('"', '""') + '"'
 
 
-def read_list(sites: Any, options: Any) -> Addresses:
+def read_list(sites: Any, options: Options) -> Addresses:
     return read_addresses(sites, list(options.covariates or ()), vars(options) | {"columns": options.column})

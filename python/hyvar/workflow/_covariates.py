@@ -1,5 +1,6 @@
 """Further fields that help to explain the model's error, such as elevation or traffic."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,9 @@ from hyvar._labelled import is_labelled
 from hyvar._warnings import option
 from hyvar.geometry import Layered
 from hyvar.io import Reader, Request, field_names, some
+from hyvar.workflow._covariance import known_points
 from hyvar.workflow._division import Share
+from hyvar.workflow._options import Options
 
 
 def _open(name: str, array: Any, model: Any, series: Share) -> Reader:
@@ -75,14 +78,13 @@ class Covariate:
         variance = squares / max(count, 1) - (total / max(count, 1)) ** 2
         if not variance > 1e-12 * squares / max(count, 1):
             fault = "is the same at every node" if count else "has no value at any node"
-            raise ValueError(
-                f"the covariate {self.name} {fault}, so it explains nothing; leave it out of {option('covariates').rstrip('=')}"
-            )
+            raise ValueError(f"the covariate {self.name} {fault}, so it explains nothing; leave it out")
         self._centre, self.spread = shift + total / count, float(np.sqrt(variance))
+        self.gaps, self.nodes = series.total([np.sum((sums[0] == 0) & ~series.mask), np.sum(~series.mask)]).tolist()
         self.mean = self.scaled(shift + sums[1] / np.where(sums[0], sums[0], np.nan))
 
     def _is_in_step(self) -> bool:
-        dated = self.source.clock and self._series.clock and not self._series.clock.startswith("from ")
+        dated = self.source.clock and self._series.clock and self._series.clock != f"from {option('time_step')}"
         return not dated or np.array_equal(self.source.times, self._series.times)
 
     def scaled(self, values: Array) -> Array:
@@ -91,3 +93,27 @@ class Covariate:
     def at(self, steps: Sequence[int]) -> Array:
         """(k, n), for one that changes."""
         return self.scaled(self._read(steps))
+
+
+def open_covariates(options: Options, series: Share) -> list[Covariate]:
+    if options.covariates:
+        known_points(series, "a covariate")
+    return [Covariate(name, array, options.background, series) for name, array in (options.covariates or {}).items()]
+
+
+def remarks_on(covariates: Sequence[Covariate], at_sensors: Array) -> list[str]:
+    """What was done about gaps, and about covariates whose values at the sensors say the same."""
+    remarks = [
+        f"the covariate {own.name} has no value at {own.gaps:,} of {own.nodes:,} nodes; those round about stand in, "
+        "and the analysis is less certain there"
+        for own in covariates
+        if own.gaps
+    ]
+    centred = at_sensors - at_sensors.mean(axis=1, keepdims=True)
+    products = centred @ centred.T
+    for (i, first), (j, second) in itertools.combinations(enumerate(covariates), 2):
+        if centred.shape[1] > 2 and products[i, j] ** 2 > 0.9999 * products[i, i] * products[j, j]:
+            remarks.append(
+                f"at the sensors {first.name} and {second.name} are copies of each other, so they share one slope"
+            )
+    return remarks

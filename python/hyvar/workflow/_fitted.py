@@ -7,8 +7,8 @@ import numpy as np
 
 from hyvar import kernels
 from hyvar._checks import Array, fits
-from hyvar._warnings import option
-from hyvar.io import check_magnitudes
+from hyvar._warnings import option, warn
+from hyvar.io import check_magnitudes, count
 from hyvar.tuning import (
     Conditioned,
     Prediction,
@@ -19,7 +19,8 @@ from hyvar.tuning import (
     sentences,
     site_labels,
 )
-from hyvar.workflow._covariates import Covariate
+from hyvar.workflow._covariates import Covariate, remarks_on
+from hyvar.workflow._division import Share
 from hyvar.workflow._history import History
 from hyvar.workflow._members import Members
 from hyvar.workflow._observed import Observed
@@ -28,7 +29,7 @@ from hyvar.workflow._predictors import ModelPredictors, Places, Space
 
 # Beyond this many sensors, factoring a matrix of all their pairs for each scale takes too long.
 MOST_SENSORS = 3000
-# A sensor counts as a point if the nodes that it reads lie within this share of the model's extent.
+# A sensor counts as a point if the nodes that it reads lie within a cell, or this share of the model's extent.
 _POINT = 0.05
 # The places of one part have about so many covariances with the sensors.
 _PART = 2**18
@@ -45,27 +46,26 @@ def unsuited(history: History, observed: Observed, members: Members) -> str | No
         return f"it takes up to {MOST_SENSORS:,} sensors, and there are {observed.size:,}"
     if observed.error_covariance is not None:
         return "it takes independent readings, and these have an error_covariance"
-    if not observed.is_table and series.points is not None:
-        space = Space(series)
-        weights = series.total(np.asarray([abs(observed.operator).sum(axis=1), observed.operator.sum(axis=1)]))
-        centred = space.every - np.mean(
-            series.from_each(np.nan_to_num(space.nodes[:, :1].sum(axis=1, keepdims=True))), 0
-        )
-        squares = observed.apply(centred**2) - observed.apply(centred) ** 2
-        reach = np.sqrt(
-            np.maximum([squares[:3].sum(axis=0) / space.width**2, squares[3] / (space.height or space.width) ** 2], 0)
-        )
-        if not np.allclose(weights, 1, atol=1e-6) or reach.max() > _POINT:
-            return "it takes sensors that read the field at a point, and this operator does something else"
-        if (np.isnan(observed.apply(np.where(series.mask, np.nan, 0.0)))).any():
-            return "a sensor's operator reads a masked node"
+    if not (observed.is_table or series.points is None or _reads_points(series, observed)):
+        return "it takes sensors that read the field at a point, and this operator does something else"
     return None
 
 
-def parts(count: int, sensors: int) -> list[slice]:
+def _reads_points(series: Share, observed: Observed) -> bool:
+    """Whether each row of the operator is a mean of unmasked nodes that lie close together."""
+    space, matrix = Space(series), observed.operator
+    sums = series.total(np.array([abs(matrix) @ np.ones(series.size), matrix @ np.ones(series.size)]))
+    scaled = (space.every - space.corner[:, None]) / np.where(space.spans > 0, space.spans, 1.0)[:, None]
+    reach = np.sqrt(np.maximum(observed.apply(scaled**2) - observed.apply(scaled) ** 2, 0.0))
+    cell = series.whole_size ** (-1 / max(int(np.count_nonzero(space.spans)), 1))
+    masked = series.total(abs(matrix) @ series.mask.astype(float)).any()
+    return bool(np.allclose(sums, 1.0, atol=1e-6) and reach.max() <= max(_POINT, cell) and not masked)
+
+
+def parts(places: int, sensors: int) -> list[slice]:
     """Runs of places that are few enough to be predicted together."""
     size = max(_PART // sensors, 256)
-    return [slice(start, start + size) for start in range(0, count, size)]
+    return [slice(start, start + size) for start in range(0, places, size)]
 
 
 class Fitted:
@@ -94,11 +94,17 @@ class Fitted:
             if observed.sigma is None or np.ndim(observed.sigma) == 2
             else np.full(observed.size, observed.sigma)
         )
-        at_sensors, sites = np.concatenate(rows), site_labels(sensors.coordinates.T)
+        at_sensors, labels = np.concatenate(rows), site_labels(sensors.coordinates.T)
         data = SiteSeries(
-            np.concatenate(values), sigma, sensors.predictors(), at_sensors, sites, model.setting(*network)
+            np.concatenate(values), sigma, sensors.predictors(), at_sensors, labels, model.setting(*network)
         )
         check_magnitudes(readings, at_sensors[:, 0])
+        observed.notes += remarks_on(covariates, data.predictors.covariates[:, reporting])
+        if (sites := len(np.unique(data.sites[reporting]))) < 3:
+            warn(
+                f"there are readings from only {count(sites, 'site')}, too few to fit lengths or slopes; "
+                "those are little more than defaults, and the standard deviation is a rough guide"
+            )
         self.coordinates = sensors.coordinates.T
         with kernels.serial_blas:
             fitted, trusted = fit_robustly(data)
@@ -133,18 +139,18 @@ class Fitted:
 
     def analyse(self, block: range, states: Array) -> tuple[Array, Array]:
         """The (k, n) analysis and its standard deviation."""
-        active, count = self.model.space.active, len(self.conditioned.data.sites)
+        active, sensors = self.model.space.active, len(self.conditioned.data.sites)
         if self._nodes is None:
             self._nodes = Places(self.model, None)
             self._predictors = self._nodes.predictors()
             # What does not depend on the step is kept for later blocks, if there is plenty of room.
-            size = 4 * 24.0 * len(self.conditioned.branches) * count * len(active)
+            size = 4 * 24.0 * len(self.conditioned.branches) * sensors * len(active)
             self._keeps, self._kept = len(block) < len(self.model.history) and fits(size), dict[int, Prediction]()
         steps, indices = self._nodes.steps(block, states), np.array(block)
         state, std = np.full((2, *states.shape), np.nan)
         with kernels.serial_blas:
             groups = self.conditioned.groups(indices)
-            for number, part in enumerate(parts(len(active), count)):
+            for number, part in enumerate(parts(len(active), sensors)):
                 prediction = self._kept.get(number) or Prediction(self.conditioned, self._predictors[part])
                 if self._keeps:
                     self._kept[number] = prediction

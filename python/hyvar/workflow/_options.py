@@ -150,7 +150,7 @@ class Options:
     covariance: Any = _takes(
         "KIND",
         choice("ensemble", "tsvd", "hybrid", "auto", "fitted"),
-        "fitted (the error model, and the default for sensors), auto, hybrid, tsvd, or ensemble (the default for fields)",
+        "fitted (the error model; default for sensors), auto, hybrid, tsvd, or ensemble (default for fields)",
     )
     covariates: Any = _takes("NAME", None, "a field of the model that helps to explain its error", repeats=True)
     ensemble: Any = _takes("SRC", None, "your own members, in place of sampling the background", repeats=True)

@@ -27,8 +27,8 @@ class Space:
         assert series.points is not None
         self.every = four_rows(upright(series.points))
         nodes = self.every[:, self.active]
-        low = np.min(series.from_each(nodes.min(axis=1, initial=np.inf)), axis=0)
-        spans = np.max(series.from_each(nodes.max(axis=1, initial=-np.inf)), axis=0) - low
+        self.corner = np.min(series.from_each(nodes.min(axis=1, initial=np.inf)), axis=0)
+        self.spans = spans = np.max(series.from_each(nodes.max(axis=1, initial=-np.inf)), axis=0) - self.corner
         # A single column has nothing but its height to measure distance by.
         self._rows = [0, 1, 2, 3] if spans[:3].any() else [3, 1, 2, 0]
         self.nodes, spans = nodes[self._rows], spans[self._rows]
@@ -88,7 +88,8 @@ class ModelPredictors:
 
     def setting(self, spacing: float, width: float) -> Setting:
         positive, names = self.history.series.everywhere(self.lowest >= 0), tuple(own.name for own in self.covariates)
-        return Setting(spacing, width, self.space.width, self.space.height, names, positive)
+        gaps = any(own.gaps for own in self.covariates)
+        return Setting(spacing, width, self.space.width, self.space.height, names, gaps, positive)
 
 
 class Places:

@@ -15,7 +15,7 @@ from hyvar.io import check_magnitudes, find_files, is_in_pieces, paths_in
 from hyvar.methods import LogTransform
 from hyvar.tuning import cross_validate, tune
 from hyvar.workflow._covariance import CovarianceBuilder, choose_kind, field_labels, known_points
-from hyvar.workflow._covariates import Covariate
+from hyvar.workflow._covariates import open_covariates
 from hyvar.workflow._division import NotSplitAlike, open_model, require_divisible
 from hyvar.workflow._fitted import Fitted, unsuited
 from hyvar.workflow._history import History
@@ -52,12 +52,11 @@ class Problem:
         series, observed = self.series, self.observed
         #: Whether a field that is never negative is kept so, as it is where the user leaves the method to us.
         self._keeps_sign = self.kind == "fitted"
-        if self.kind == "fitted" and self.members and (reason := unsuited(self.history, observed, self.members)):
+        if self.kind == "fitted" and self.members and (obstacle := unsuited(self.history, observed, self.members)):
             if options.covariance or options.covariates:
-                raise ValueError(
-                    f"the error model cannot be used: {reason}; leave out {option('covariates' if options.covariates else 'covariance')}"
-                )
-            self.tune_instead(reason)
+                asked = option("covariates" if options.covariates else "covariance")
+                raise ValueError(f"the error model cannot be used: {obstacle}; leave out {asked}")
+            self.tune_instead(obstacle)
         if observed.sigma is None and (self.kind not in ("auto", "fitted") or self.transform):
             tuning = f"or use {option('covariance', 'auto')}, which estimates it"
             advice = f"{option('log')} needs it" if self.transform else tuning
@@ -86,11 +85,9 @@ class Problem:
         self.series = open_model(self.options, ranks, in_pieces)
         self.history = History(self.series)
         self.observed = open_readings(self.options, self.history)
-        kind, named = "auto" if self.kind == "fitted" else self.kind, self.options.covariates or {}
+        kind = "auto" if self.kind == "fitted" else self.kind
         self.members = None if kind == "loaded" else Members(self.options, self.history, kind, self.transform)
-        if named:
-            known_points(self.series, "a covariate")
-        self.covariates = [Covariate(*own, self.options.background, self.series) for own in named.items()]
+        self.covariates = open_covariates(self.options, self.series)
 
     def tune_instead(self, reason: str) -> None:
         """Use the tuned hybrid in place of the error model."""
@@ -191,9 +188,9 @@ class Problem:
             return None
         if only is not None:
             departures[:, ~np.isin(ids, only)] = np.nan
-        problem = self._as_problem(departures, sigma if factors is None else sigma * factors)
-        keywords = {"points": series.points, "sites": sites, "alpha": self.options.alpha}
-        return cross_validate(*problem, covariance, **keywords, **self._alike)
+        zeros, readings = self._as_problem(departures, sigma if factors is None else sigma * factors)
+        keywords: Any = {"points": series.points, "sites": sites, "alpha": self.options.alpha}
+        return cross_validate(zeros, readings, covariance, **keywords, **self._alike)
 
     @property
     def _alike(self) -> dict[str, Any]:

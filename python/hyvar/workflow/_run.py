@@ -137,12 +137,13 @@ class _Run:
     def analyse(self) -> RunStatistics:
         """Every block that is not yet on disk."""
         problem, options, steps = self.problem, self.options, len(self.problem.series)
-        self._say(*problem.observed.notes)
-        stage = {"auto": "tuning", "fitted": "fitting"}.get(problem.kind, "setting up")
+        self._say(*(said := list(problem.observed.notes)))
+        stage = "tuning" if problem.kind in ("auto", "fitted") else "setting up"
         with _progress(stage, steps, self.first and not options.quiet) as bar, self.writer:
             problem.prepare()
-            if problem.kind == "auto":
-                self._say(f"tuned; to repeat this choice, use: {problem.flags}")
+            self._say(*problem.observed.notes[len(said) :])
+            if problem.flags:
+                self._say(f"{'fitted' if problem.fitted else 'tuned'}; to repeat this choice, use: {problem.flags}")
             solver, recorder = BlockSolver(problem), Recorder(problem)
             missing = [int(not (self.resumed and self.writer.has(index))) for index in range(steps)]
             wanted = set(np.flatnonzero(self.ranks.max(missing)).tolist())

@@ -18,6 +18,8 @@ RIVALS = {
     "model_without_bias": "the model with its bias removed",
     "interpolation": "interpolation of the readings alone",
 }
+# A sensor is named if its errors are so many standard deviations.
+_SUSPECT = 4.0
 
 
 class Score(NamedTuple):
@@ -26,21 +28,24 @@ class Score(NamedTuple):
     held_out: dict[str, Any] | None = None
     score: dict[str, Any] | None = None
     predictions: Array | None = None
+    #: The sensors whose readings the error model finds far less likely than the others'.
+    suspects: Sequence[int] = ()
 
 
 class _LeftOut(NamedTuple):
-    """Some steps and sensors, with predictions for each way of grouping the sensors: by site, and perhaps by cluster."""
+    """Some steps and sensors, with predictions for each grouping of the sensors: by site, and perhaps by cluster."""
 
-    steps: Sequence[int]
+    steps: Indices
     sensors: Indices
     values: Array
     model: Array
-    positions: Array
+    positions: Array | None
     groupings: list[Indices]
     predictions: list[Array]
     coverage: float
     #: How the cost of fitting was counted, as the end of a sentence.
     refitting: str
+    suspects: Sequence[int] = ()
 
 
 def _groupings(positions: Array) -> list[Indices]:
@@ -55,11 +60,18 @@ def _of_error_model(problem: Problem) -> _LeftOut:
     data, positions = refits.data, fitted.coordinates[refits.sensors]
     groupings = _groupings(positions)
     with kernels.serial_blas:
-        found = np.clip(refits.predict(groupings), *problem.sensed_bounds)
+        found = refits.predict(groupings)
+    widths = found[0, 2] - found[0, 1]
+    misfits = 2 * Z95 * (data.values - found[0, 0]) / np.where(widths > 0, widths, np.inf)
+    sizes, found = np.sqrt(np.nanmean(misfits**2, axis=0)), np.clip(found, *problem.sensed_bounds)
+    # Among many sites with few readings each, some are far out by chance.
+    limit = _SUSPECT + np.log(len(sizes)) / data.present.sum(axis=0)
+    # A faulty sensor spoils the predictions at its neighbours too, but by less.
+    suspects = refits.sensors[sizes > np.maximum(limit * max(1.0, float(np.median(sizes))), 0.7 * sizes.max())].tolist()
     inside = (found[0, 1] <= data.values) & (data.values <= found[0, 2])
     how = ", by an error model that was fitted without it" * (refits.refitted and data.site_count > 1)
-    scored = refits.steps.tolist(), refits.sensors, data.values, data.steps[:, 0], positions, groupings
-    return _LeftOut(*scored, list(found[:, 0]), float(inside[data.present].mean()), how)
+    scored = refits.steps, refits.sensors, data.values, data.steps[:, 0], positions, groupings
+    return _LeftOut(*scored, list(found[:, 0]), float(inside[data.present].mean()), how, suspects)
 
 
 def _tuned_without_each(problem: Problem, found: HeldOut, groups: Indices, **scoring: Any) -> tuple[Array, Array]:
@@ -106,7 +118,9 @@ def _of_covariance(problem: Problem, statistics: RunStatistics, found: HeldOut, 
         predictions.append(np.clip(predicted, *problem.sensed_bounds))
     how = ", by a covariance that was tuned without it" * retuned
     model = statistics.before[scored]
-    return _LeftOut(problem.scored, found.sensors, values, model, positions, groupings, predictions, coverage, how)
+    return _LeftOut(
+        np.array(problem.scored), found.sensors, values, model, positions, groupings, predictions, coverage, how
+    )
 
 
 def _method(problem: Problem, statistics: RunStatistics, steps: int, sensors: int, refitting: str = "") -> str:
@@ -175,7 +189,7 @@ def score(problem: Problem, statistics: RunStatistics) -> Score:
     scores |= {"clusters": _beside_rivals(left, 1) if len(left.groupings) > 1 else None, "method": method + "."}
     predictions = np.full(statistics.values.shape, np.nan)
     predictions[np.ix_(left.steps, left.sensors)] = left.predictions[0]
-    return Score(held, scores, predictions)
+    return Score(held, scores, predictions, left.suspects)
 
 
 def verdicts(scores: dict[str, Any]) -> list[str]:

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from hyvar._config import __version__
 from hyvar._warnings import ConvergenceWarning, option, warn
 from hyvar.covariance import DiagonalCovariance
 from hyvar.diagnostics import Diagnostics, diagnose
-from hyvar.io import count, format_time, paths_in
+from hyvar.io import count, format_time, paths_in, some
 from hyvar.workflow._fitted import Fitted
 from hyvar.workflow._options import DATA, Options
 from hyvar.workflow._problem import Problem
@@ -59,14 +60,19 @@ def _warn_of_rivals(scored: Score) -> None:
         )
 
 
-def _fitted_diagnostics(fitted: Fitted, found: Diagnostics) -> dict[str, Any]:
+def _fitted_diagnostics(fitted: Fitted, found: Diagnostics, suspects: Sequence[int]) -> dict[str, Any]:
     """Advice on inflation and sigma does not apply, since the error model fits its variances."""
     exact = {name: fitted.found[name] for name in ("chi_squared", "degrees_of_freedom")}
-    remarks = [remark for remark in found.remarks if "Check the sensor" in remark or "Check the units of" in remark]
+    remarks = [remark for remark in found.remarks if "Check the units of sigma" in remark]
+    if suspects:
+        sites = f"site{'s' * (len(suspects) > 1)} {some(found.sites[number].name for number in suspects)}"
+        remarks.append(
+            f"Departures are far larger than expected at {sites}. Check the sensor, its position and its units."
+        )
     return dataclasses.asdict(found) | exact | {"remarks": remarks}
 
 
-def _diagnostics(problem: Problem, statistics: RunStatistics) -> dict[str, Any] | None:
+def _diagnostics(problem: Problem, statistics: RunStatistics, suspects: Sequence[int]) -> dict[str, Any] | None:
     values = np.where(statistics.rejected_mask(), np.nan, statistics.values)
     before, after, sigma = statistics.before, statistics.after, statistics.sigma
     if np.isnan(values + before + after).all():
@@ -80,8 +86,10 @@ def _diagnostics(problem: Problem, statistics: RunStatistics) -> dict[str, Any] 
     exact = len(statistics.followed) == statistics.size and not varies and observed.error_covariance is None
     names = list(observed.names or (f"observation {number}" for number in statistics.followed))
     if (fitted := problem.fitted) is not None:
-        spread = DiagonalCovariance(fitted.by_sensor("spread"))
-        return _fitted_diagnostics(fitted, diagnose(values - before, values - after, sigma, spread, names=names))
+        prior = DiagonalCovariance(fitted.by_sensor("spread"))
+        return _fitted_diagnostics(
+            fitted, diagnose(values - before, values - after, sigma, prior, names=names), suspects
+        )
     covariance, operator = observed.with_covariance(problem.covariance) if exact else (None, None)
     found = diagnose(values - before, values - after, sigma, covariance, operator, names=names, alpha=alpha)
     result = dataclasses.asdict(found)
@@ -145,7 +153,7 @@ def summarise(problem: Problem, statistics: RunStatistics, scored: Score, output
         "tuned_flags": problem.flags or None,
         "dropped_sensors": observed.dropped,
         "rejected": rejected,
-        "diagnostics": _diagnostics(problem, statistics),
+        "diagnostics": _diagnostics(problem, statistics, scored.suspects),
         "notes": observed.notes,
     }
     return dict(plain(summary))

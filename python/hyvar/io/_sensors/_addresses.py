@@ -45,14 +45,14 @@ def without(grid: Grid, covariates: Sequence[str]) -> Grid:
 def add_covariates(
     records: Any, grid: Grid, lists: Sequence[Grid], names: Sequence[str], given: Mapping[str, Any]
 ) -> None:
-    """Give the records of a table their sensors' own covariates: those beside the reading, or else in a list of sites."""
+    """Give a table's records their sensors' own covariates: those beside the reading, or else in a list of sites."""
     for page in lists:
         labels = [row_sites(page), *(page.cells[:, i] for i in page.roles["site"][1:])]
         for name, values in own_columns(page, names, given).items():
             by_site = {
                 fold(site): value for own in labels[::-1] for site, value in zip(own, values, strict=True) if site
             }
-            listed = each(lambda site, known=by_site: known.get(fold(site), np.nan), records["site"], float)
+            listed = np.array([by_site.get(site, np.nan) for site in each(fold, records["site"])])
             records[COVARIATE + name] = np.where(np.isnan(listed), records.get(COVARIATE + name, np.nan), listed)
     for name, values in own_columns(grid, names, given).items():
         beside = values[np.searchsorted(grid.lines, records["line"])]
