@@ -17,9 +17,9 @@ from hyvar.workflow._run import complete
 def assimilate(model: Any, readings: Any, *, comm: Any = None, **options: Any) -> "Assimilation | Any":
     """Correct a model's output with measurements: everything that ``hyvar run`` does, in one call.
 
-    It reads both inputs, matches the readings to the model's steps and nodes, chooses a covariance, analyses every
-    step, and scores the result at sites left out. Each option is a flag of ``hyvar run``, with underscores. An
-    option that the command line repeats takes a list, and None leaves any option at its default.
+    It reads both inputs, matches the readings to the model's steps and nodes, fits an error model or chooses a
+    covariance, analyses every step, and scores the result at sites left out. Each option is a flag of ``hyvar run``,
+    with underscores. An option that the command line repeats takes a list, and None leaves any option at its default.
 
     Parameters
     ----------
@@ -40,7 +40,7 @@ def assimilate(model: Any, readings: Any, *, comm: Any = None, **options: Any) -
         observed, with ``{"NAME": "THEIRS"}`` if the readings call one something else.
     sigma : float or list of float, optional
         The observation error's standard deviation: one number, or one for each observed field. A table's own
-        column comes first. If there is neither, ``covariance="auto"`` estimates it.
+        column comes first. If there is neither, the error model or ``covariance="auto"`` estimates it.
     points : (n, 1..3) array, Points, or path of a .npy file, optional
         The nodes' positions, for a model that holds none. Use `sphere_points` for latitudes and longitudes.
     height : float, optional
@@ -61,14 +61,21 @@ def assimilate(model: Any, readings: Any, *, comm: Any = None, **options: Any) -
         How far a reading may be from a step, like ``"30min"``. By default it is half the median interval.
     time_origin : date or int, optional
         The date from which numeric times count seconds. For a column of steps, the first step's number.
-    covariance : {"auto", "ensemble", "hybrid", "tsvd"}, optional
-        By default ``"auto"`` for sensors, which tunes a hybrid to the readings, and ``"ensemble"`` for whole
-        fields. Options that only another kind heeds choose that kind.
+    covariance : {"fitted", "auto", "ensemble", "hybrid", "tsvd"}, optional
+        By default ``"fitted"`` for sensors, which fits an error model to the readings, and ``"ensemble"`` for whole
+        fields. ``"auto"`` tunes a hybrid. Options that only another kind heeds choose that kind. For sensors,
+        `members`, `sampling`, `float32`, `save_covariance`, `window`, `huber`, `log` and the solver's options choose
+        ``"auto"``, and so do inputs that the error model cannot serve, such as several fields or over 3,000 sensors.
+    covariates : str, array, list or dict, optional
+        Fields that help the error model to explain the model's error, such as elevation: names of the model's own
+        variables, or arrays on its nodes, which a dict names. A column of the same name among the readings or the
+        sites gives the value at a sensor.
     ensemble : anything that `model` may be, optional
         Your own members, in place of sampling the model's steps: a series of them, data with a member dimension,
         or a list with one folder for each member's run.
     members : int or "all", optional
-        How many members to sample. By default it is 40, or every step for ``"auto"`` where they fit in memory.
+        How many members to sample. By default it is 40, or every step for ``"fitted"`` and ``"auto"`` where they fit
+        in memory.
     sampling : {"coherent", "independent", "mean"}, optional
         How a member is drawn from a group of steps, as for `sample_ensemble`.
     rank : int or float, optional
@@ -97,7 +104,8 @@ def assimilate(model: Any, readings: Any, *, comm: Any = None, **options: Any) -
     solver, alpha, tolerance, max_iterations
         As for `var3d`.
     min, max : float or dict, optional
-        Bounds to clip the analysis to. With several fields, give them by name, like ``{"no2": 0}``.
+        Bounds to clip the analysis to. With several fields, give them by name, like ``{"no2": 0}``. The error
+        model clips at zero by itself if neither the model nor the readings are ever negative.
     background_check : float or True, optional
         Reject readings that are this many standard deviations off. True means 3.
     huber : float or True, optional
@@ -109,6 +117,9 @@ def assimilate(model: Any, readings: Any, *, comm: Any = None, **options: Any) -
     out : path, optional
         A folder for the results, summary.json and report.html. Steps are then streamed to it, and memory does not
         grow with their number. Without it the results are kept in memory, and nothing is written.
+    at : path or DataFrame, optional
+        A list of sites whose values and 95% intervals are written to analysis_at_sites.csv in `out`. Without `out`,
+        use `Assimilation.at`.
     overwrite : bool
         Replace earlier results in `out`. An input is never replaced.
     resume : bool
