@@ -1,7 +1,7 @@
-"""Print the accuracy tables of docs/tuning.md and docs/uncertainty.md.
+"""Print the tables of twin experiments in docs/kriging.md, docs/tuning.md and docs/uncertainty.md.
 
-Run ``python bench/accuracy.py TABLE``. The cylinder and saline series are read from HYVAR_TEST_DATA,
-and left out if it is not set. The plume is synthetic.
+Run ``python bench/accuracy.py TABLE``. The cylinder, saline and city series are read from HYVAR_TEST_DATA,
+and left out if it is not set. The plume and the city are synthetic.
 """
 
 import argparse
@@ -23,6 +23,7 @@ def every_series():
         series["cylinder"] = lambda: twins.cylinder(Path(folder))
         series["saline"] = lambda: twins.saline(Path(folder))
         series["saline-pressure"] = lambda: twins.saline(Path(folder), "Pressure")
+        series["city"] = lambda: twins.city(Path(folder))
     return series | {"A1B": twins.a1b, "OSTIA": twins.ostia, "plume": lambda: twins.plume(988, 4000, 2)}
 
 
@@ -44,6 +45,18 @@ def tuning(twin, networks):
         f"{estimate:.3f}",
         f"{coverage:.0%}",
     ]
+
+
+def error_model(twin, networks):
+    """Tuned hybrid | Error model | Ratio | 95% coverage"""
+    rows = []
+    for observations in networks:
+        tuned = hv.tune(twin.background, observations, twin.points).covariance
+        result = hv.assimilate(twin.background, observations, points=twin.points)
+        errors = twin.error_with(tuned, observations), twin.error(result.state, observations)
+        rows.append([*errors, twin.coverage(result, observations)])
+    tuned, own, coverage = np.mean(rows, axis=0)
+    return [f"{tuned:.3f}", f"{own:.3f}", f"{own / tuned:.2f}", f"{coverage:.0%}"]
 
 
 def gross_errors(twin, networks):
@@ -80,7 +93,7 @@ def positivity(twin, networks):
     return [f"{negative:.0%}", *(f"{error:.3f}" for error in errors)]
 
 
-TABLES = {"tuning": tuning, "gross-errors": gross_errors, "positivity": positivity}
+TABLES = {"tuning": tuning, "error-model": error_model, "gross-errors": gross_errors, "positivity": positivity}
 
 
 def main():

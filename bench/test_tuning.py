@@ -1,4 +1,4 @@
-"""Tuning against the analysis that it serves, at the paper's size. The plume is synthetic."""
+"""Tuning against the analysis that it serves, and against the error model, at the paper's size on a synthetic plume."""
 
 import numpy as np
 import pytest
@@ -24,3 +24,13 @@ def test_tuning_costs_at_most_twenty_analyses(race, plume, missing):
 
     assert twin.error(analyse(), observations) < 0.5
     race(f"tune, 200 sensors, {missing:.0%} missing", tune, {"20 analyses of the series": (analyse, 1, 20)}, rounds=1)
+
+
+def test_the_error_model_against_the_tuned_hybrid(race, plume):
+    twin = Twin(*plume)
+    observations = twin.observe(200, 0.05, 0)
+
+    def assimilate(covariance):
+        return lambda: hv.assimilate(twin.background, observations, points=twin.points, covariance=covariance)
+
+    race("assimilate, 200 sensors", assimilate("fitted"), {"the tuned hybrid": (assimilate("auto"), None)}, rounds=1)

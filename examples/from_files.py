@@ -44,7 +44,7 @@ with (out / "stations.csv").open("w", newline="") as file:
         for (name, position), reading in zip(CITIES.items(), readings, strict=True):
             table.writerow([f"{year}-06-01", name, *position, f"{reading:.2f}"])
 
-# The same as typing it after `hyvar`. The covariance and the readings' error are tuned from the readings.
+# The same as typing it after `hyvar`. The model's error and the readings' own are fitted to the readings.
 options = "--observations from-files/stations.csv --field air_temperature --offset 273.15 --out from-files --overwrite"
 if main(["run", "--background", str(model), *options.split()]):
     raise SystemExit(1)

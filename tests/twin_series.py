@@ -92,6 +92,15 @@ def saline(data, field="SoluteMassFraction"):
 
 
 @cache
+def city(data):
+    """Synthetic: a large-eddy simulation among made-up buildings."""
+    import xarray as xr
+
+    with xr.open_dataset(data / "city" / "tracer.nc") as cells:
+        return Twin.halves(cells["tracer"].to_numpy().astype(float), np.column_stack([cells[axis] for axis in "xyz"]))
+
+
+@cache
 def iris(name, field):
     import iris_sample_data
 

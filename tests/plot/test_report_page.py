@@ -1,7 +1,10 @@
 import base64
+import io
 from html.parser import HTMLParser
 
 import numpy as np
+import pytest
+from matplotlib.image import imread
 
 from hyvar.plot import Geometry
 from hyvar.plot._report import Map, render_report
@@ -73,3 +76,17 @@ def test_the_page_says_when_the_analysis_is_unproven_or_worse():
     assert "None was measured" in render_report(title="t", fit={"background": 1.0, "analysis": 0.0})
     assert "no better" in render_report(title="t", held_out={"background": 1.0, "analysis": 1.2})
     assert "no better" not in render_report(title="t", held_out={"background": 1.0, "analysis": 0.9})
+
+
+@pytest.mark.parametrize("width", [0.95, 1.1, 1.25, 1.4, 1.6])
+def test_no_label_runs_off_a_picture(width):
+    rng = np.random.default_rng(0)
+    places = Geometry(rng.random((25, 2)) * [width, 1] * 0.6 + [-118.5, 33.7], labels=("longitude", "latitude"))
+    one = Map("nox", rng.random(25), 60 * rng.random(25), rng.random(25), "ppb")
+    sources = [
+        own["src"] for tag, own in Page(render_report(title="", geometry=places, maps=[one])).tags if tag == "img"
+    ]
+    assert len(sources) == 4
+    for source in sources:
+        pixels = imread(io.BytesIO(base64.b64decode(source.split(",")[1])))
+        assert pixels[[0, -1]].min() == pixels[:, [0, -1]].min() == 1

@@ -109,7 +109,9 @@ def test_constant_readings_give_that_constant(steps, value):
     readings = case.readings.assign(value=value)
     for model in (case.model, 0 * case.model + 3, 0 * case.model + value):
         result = hv.assimilate(model, readings)
-        assert abs(result.state - value).max() <= 0.05 * abs(model - value).max() and np.isfinite(result.std()).all()
+        rounding = 100 * np.spacing(value)
+        assert abs(result.state - value).max() <= 0.05 * abs(model - value).max() + rounding
+        assert np.isfinite(result.std()).all()
         assert "interpolation" in result.summary["score"]["not_beaten"]
         json.dumps(result.summary, allow_nan=False)
 

@@ -1,6 +1,7 @@
 """The printed score, against really leaving each site out and running again."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import hyvar as hv
@@ -96,3 +97,12 @@ def test_twin_instruments_are_left_out_together():
     both = case.readings.merge(twins, how="outer")
     score = hv.assimilate(case.model, both).summary["score"]
     assert score["groups"] == 7 and score["analysis"] == pytest.approx(really_left_out(case, both, "x"), rel=0.05)
+
+
+def test_a_grid_that_is_too_coarse_for_the_readings_is_named_in_the_score():
+    rng, x = np.random.default_rng(0), np.linspace(0, 10, 201)
+    places = np.linspace(0.1, 9.9, 60)
+    readings = pd.DataFrame({"x": places, "value": 20 + 3 * np.sin(3 * places) + rng.normal(0, 0.1, 60)})
+    for nodes, named in ((x, False), (x[::50], True)):
+        method = hv.assimilate(20 + 0.1 * nodes[None], readings, points=nodes).summary["score"]["method"]
+        assert ("Interpolating between the nodes is less accurate" in method) == named

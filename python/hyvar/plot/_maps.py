@@ -176,7 +176,9 @@ def _mark(ax: Any, geometry: Geometry, section: Section, places: Array) -> None:
         axis, level = section.cut
         near = np.abs(places[:, axis] - level) <= np.ptp(geometry._points[:, axis]) / 10
     size = np.clip(1500 / max(len(places), 1), 5, 26)
-    for chosen, face in ((~near, "none"), (near, "white")):
+    # Where the field is itself drawn as dots, a filled mark would hide the value under it.
+    dotted = section.cells is None and geometry._shape is None and not section.cut
+    for chosen, face in ((~near, "none"), (near, "none" if dotted else "white")):
         if chosen.any():
             x, y = places[chosen][:, section.axes].T
             ax.scatter(x, y, s=size, facecolors=face, edgecolors="black", linewidths=0.7, zorder=3)

@@ -227,7 +227,7 @@ def _panels(one: Map, geometry: Geometry, sensors: ArrayLike | None) -> tuple[An
 def plot_panels(one: Map, sensors: ArrayLike | None) -> Any:
     """The report's maps of one field, in a pyplot figure."""
     assert one.geometry is not None
-    figure = require("matplotlib.pyplot", "plot").figure(figsize=(11, 7), layout="constrained")
+    figure = require("matplotlib.pyplot", "plot").figure(figsize=(11, 7), layout="compressed")
     for place, (caption, draw) in enumerate(_panels(one, one.geometry, sensors)[-1].items(), 1):
         draw(ax := figure.add_subplot(2, 2, place))
         ax.set_title(caption)

@@ -28,4 +28,7 @@ def save_png(figure: Any, target: Any, dpi: int = 110) -> None:
     """Render to a path or an open file."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
-        figure.savefig(target, format="png", dpi=dpi, facecolor="white", metadata={"Software": None})
+        # Round a map that is drawn to scale, the layout can push labels off the figure. The tight box takes them in.
+        figure.savefig(
+            target, format="png", dpi=dpi, facecolor="white", bbox_inches="tight", metadata={"Software": None}
+        )

@@ -20,6 +20,8 @@ RIVALS = {
 }
 # A sensor is named if its errors are so many standard deviations.
 _SUSPECT = 4.0
+# Errors that differ by less than this share of the readings' size are equal.
+_ROUNDING = 1e-13
 
 
 class Score(NamedTuple):
@@ -132,13 +134,20 @@ def _method(problem: Problem, statistics: RunStatistics, steps: int, sensors: in
 
 def _beside_rivals(left: _LeftOut, number: int) -> dict[str, Any]:
     groups, error = left.groupings[number], rms(left.values - left.predictions[number])
-    positions = groups[:, None] if left.positions is None else left.positions
+    positions = groups[:, None].astype(float) if left.positions is None else left.positions
     rivals = rival_errors(left.values, left.model, positions, groups)
     if left.positions is None:
         rivals["interpolation"] = None
-    unbeaten = [name for name, theirs in rivals.items() if theirs is not None and theirs <= error]
+    limit = error + _ROUNDING * rms(left.values)
+    unbeaten = [name for name, theirs in rivals.items() if theirs is not None and theirs <= limit]
     count = len(np.unique(groups[~np.isnan(left.values).all(axis=0)]))
     return {"analysis": error, **rivals, "not_beaten": unbeaten, "groups": count}
+
+
+def _misses_detail(statistics: RunStatistics, left: _LeftOut, held_out: float) -> bool:
+    """Whether the nodes, which have seen every reading, are further from them than the held-out predictions."""
+    misfit = left.values - statistics.after[np.ix_(left.steps, left.sensors)]
+    return bool(np.isfinite(misfit).any()) and rms(misfit) > held_out
 
 
 def score(problem: Problem, statistics: RunStatistics) -> Score:
@@ -181,10 +190,18 @@ def score(problem: Problem, statistics: RunStatistics) -> Score:
         held["method"] = held["method"].replace("from the others", "from the others" + left.refitting)
     own = by_site["analysis"] if log is None else rms(log.forward(left.values) - log.forward(left.predictions[0]))
     held |= {"analysis_rms": own, "coverage": left.coverage}
-    held["error"] = own / held["background_rms"] if held["background_rms"] else 1.0
+    # A background that is right but for rounding leaves nothing to take a share of.
+    rounding = _ROUNDING * rms(left.values)
+    perfect = not held["background_rms"] or max(by_site["model"], by_site["analysis"]) <= rounding
+    held["error"] = 1.0 if perfect else own / held["background_rms"]
     method += f". The {len(statistics.rejected):,} rejected readings are neither used nor scored" * bool(
         statistics.rejected
     )
+    if problem.fitted is not None and _misses_detail(statistics, left, by_site["analysis"] + rounding):
+        method += (
+            ". The score is that of the analysis at each site's own position, as the answers at addresses give it. "
+            "Interpolating between the nodes is less accurate, because the readings vary within the model's cells"
+        )
     scores = {"unit": problem.observed.unit, **by_site, "readings": int((~np.isnan(left.values)).sum())}
     scores |= {"clusters": _beside_rivals(left, 1) if len(left.groupings) > 1 else None, "method": method + "."}
     predictions = np.full(statistics.values.shape, np.nan)
