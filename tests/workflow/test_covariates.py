@@ -61,6 +61,25 @@ def test_a_sensors_own_column_comes_first(case, result):
         analysed(case.readings, sites=flipped.assign(hills="high"))
 
 
+@pytest.mark.parametrize("mark", [-9999, -99.9, 1e20])
+def test_a_mark_in_a_sites_own_column_is_a_gap(case, result, mark):
+    marked, blank = (case.sites.assign(hills=case.sites["hills"].where(case.sites.index != 4, x)) for x in (mark, None))
+    with pytest.warns(hv.HyvarWarning, match="at 'S4', which was taken to mark a missing value") as caught:
+        found = hv.assimilate(case.data, case.readings, sites=marked, field="c", covariates="hills")
+        assert_allclose(result.at(marked)[["value", "std"]], result.at(blank)[["value", "std"]])
+    assert len(caught) == 2
+    assert_allclose(found.state["c"], result.state["c"])
+
+
+@pytest.mark.parametrize("factor", [1e-3, 3.28])
+def test_a_sites_own_column_in_another_unit_is_pointed_out(case, result, factor):
+    sites = case.sites.assign(hills=factor * case.sites["hills"])
+    with pytest.warns(hv.HyvarWarning, match="own hills is far from the model's: at S.* check that the units"):
+        hv.assimilate(case.data, case.readings, sites=sites, field="c", covariates="hills")
+    with pytest.warns(hv.HyvarWarning, match="own hills is far from the model's"):
+        result.at(sites)
+
+
 def test_gaps_are_filled_and_are_less_certain(case, result):
     gaps = (case.hills.x > 60) & (case.hills.y > 60)
     found = hv.assimilate(case.model, case.readings, covariates=case.hills.where(~gaps))
@@ -123,6 +142,7 @@ MISTAKES = {
     "has no value at any node": lambda hills: np.nan * hills,
     r"has shape \(15, 16\)": lambda hills: hills.values[1:],
     "is not on the model's nodes": lambda hills: hills.assign_coords(x=hills.x + 1),
+    "is -9999 at some nodes, which looks like a mark": lambda hills: hills.where(hills.x > 0, -9999),
     "infinite": lambda hills: hills.where(hills.x > 0, np.inf),
 }
 

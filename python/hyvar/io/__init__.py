@@ -11,6 +11,7 @@ from hyvar.io._sensors._match import MatchedReadings, check_magnitudes
 from hyvar.io._sensors._names import species_key
 from hyvar.io._sensors._read import read_sensors, species_readers
 from hyvar.io._sensors._table import SensorTable, matched_covariates
+from hyvar.io._sensors._values import extremes, likely_marks
 from hyvar.io._series import Series, field_names, open_reader, open_series
 from hyvar.io._steps import WHOLE, Field, Portion, Step, component_names, format_time, own_quantities
 from hyvar.io._vtk import VtkReader, is_in_pieces

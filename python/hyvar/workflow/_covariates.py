@@ -8,9 +8,9 @@ import numpy as np
 
 from hyvar._checks import Array, as_array
 from hyvar._labelled import is_labelled
-from hyvar._warnings import option
+from hyvar._warnings import option, warn
 from hyvar.geometry import Layered
-from hyvar.io import Reader, Request, field_names, some
+from hyvar.io import Reader, Request, extremes, field_names, likely_marks, some
 from hyvar.workflow._covariance import known_points
 from hyvar.workflow._division import Share
 from hyvar.workflow._options import Options
@@ -41,6 +41,12 @@ def _open(name: str, array: Any, model: Any, series: Share) -> Reader:
     return series.open_beside(rows, Request(name="covariate"), [0], what)
 
 
+def mean_in_time(rows: Array) -> Array:
+    """Over the rows that are not NaN, and NaN where none is."""
+    known = (~np.isnan(rows)).sum(axis=0)
+    return np.asarray(np.nansum(rows, axis=0) / np.where(known, known, np.nan))
+
+
 class Covariate:
     """One of them on this process's nodes, with NaN in its gaps. It is measured from its mean, in its own spread."""
 
@@ -65,12 +71,19 @@ class Covariate:
     def measure(self) -> None:
         """Read it once through, for its mean over time and its spread."""
         series, first = self._series, self._read([0])[0]
-        sums, changes = np.zeros((3, series.size)), False
+        sums, changes, ends = np.zeros((3, series.size)), False, np.zeros(0)
         shift = np.concatenate(series.from_each(first[~np.isnan(first)][:1]))[:1].sum()
         for step in range(len(self.source)):
-            row = np.where(series.mask, np.nan, self._read([step])[0] - shift)
+            row = np.where(series.mask, np.nan, self._read([step])[0])
+            ends, row = extremes(np.append(ends, row)), row - shift
             sums += [~np.isnan(row), np.nan_to_num(row), np.nan_to_num(row) ** 2]
             changes |= not np.array_equal(row, np.where(series.mask, np.nan, first - shift), equal_nan=True)
+        self._ends = np.concatenate(series.from_each(ends))
+        if marks := likely_marks(self._ends):
+            raise ValueError(
+                f"the covariate {self.name} is {marks[0]:g} at some nodes, which looks like a mark for a missing "
+                "value; make those NaN, or declare it as the field's _FillValue"
+            )
         self.changes = not series.everywhere(not changes)
         if self.changes and not (len(self.source) == len(series) and self._is_in_step()):
             raise ValueError(f"the covariate {self.name} changes in time, but its steps are not the model's")
@@ -89,6 +102,23 @@ class Covariate:
 
     def scaled(self, values: Array) -> Array:
         return (values - self._centre) / self.spread
+
+    def of_sites(self, own: Array, on_nodes: Array, names: Sequence[str]) -> Array:
+        """Some sites' own (k, m) values, scaled. They are checked against the (m,) scaled mean of the nodes there."""
+        for mark in likely_marks(np.append(self._ends, own)):
+            sites = some(np.asarray(names)[(own == mark).any(axis=0)])
+            warn(f"the covariate {self.name} is {mark:g} at {sites}, which was taken to mark a missing value")
+            own = np.where(own == mark, np.nan, own)
+        apart = np.abs(mean_in_time(self.scaled(own)) - on_nodes)
+        known = apart[~np.isnan(apart)]
+        if np.any(known * self.spread > np.ptp(self._ends)) or (len(known) > 2 and np.median(known) > 1):
+            worst = int(np.nanargmax(apart))
+            warn(
+                f"the sites' own {self.name} is far from the model's: at {names[worst]} it is "
+                f"{mean_in_time(own)[worst]:.4g} against {self._centre + self.spread * on_nodes[worst]:.4g}; "
+                "it is used as it stands, so check that the units are the same"
+            )
+        return self.scaled(own)
 
     def at(self, steps: Sequence[int]) -> Array:
         """(k, n), for one that changes."""

@@ -10,7 +10,7 @@ from hyvar._checks import Array
 from hyvar.covariance import Predictors, Smoother, four_rows
 from hyvar.geometry import GivenPoints, Points, sphere_points, upright
 from hyvar.tuning import Setting, site_labels
-from hyvar.workflow._covariates import Covariate
+from hyvar.workflow._covariates import Covariate, mean_in_time
 from hyvar.workflow._division import Share
 from hyvar.workflow._history import History
 from hyvar.workflow._observed import Observed
@@ -100,7 +100,7 @@ class Places:
         self._everywhere = len(active) == model.history.series.size
         self.coordinates = model.space.nodes if places is None else model.space.of(places)
         self._smoothings = [smoother.at(self.coordinates) for smoother in model.smoothers]
-        self._own = {} if places is None else places.covariates
+        self._own: dict[str, Array] = {}
         self._covariates = [self._mean_of(covariate) for covariate in model.covariates]
 
     def _read(self, rows: Array) -> Array:
@@ -120,9 +120,10 @@ class Places:
     def _mean_of(self, covariate: Covariate) -> tuple[Array, Array]:
         """Its mean over time at each place, and where that is a gap, which the nodes round about then fill."""
         mean = self._read_with_gaps(covariate.mean[None])[0]
-        if (own := self._own.get(covariate.name)) is not None:
-            known = (~np.isnan(own)).sum(axis=0)
-            mean = np.where(known > 0, covariate.scaled(np.nansum(own, axis=0) / np.maximum(known, 1)), mean)
+        if (places := self._places) is not None and covariate.name in places.covariates:
+            own = covariate.of_sites(places.covariates[covariate.name], mean, places.names or ())
+            self._own[covariate.name] = own
+            mean = np.where(np.isnan(own).all(axis=0), mean, mean_in_time(own))
         gaps = np.isnan(mean)
         for total, share in self._smoothed(np.array([np.nan_to_num(covariate.mean), ~np.isnan(covariate.mean)])):
             mean = np.where(np.isnan(mean), total / np.where(share > 0.01, share, np.nan), mean)
@@ -139,7 +140,7 @@ class Places:
             if covariate.changes:
                 values = self._read_with_gaps(covariate.at(block))
                 if (own := self._own.get(covariate.name)) is not None:
-                    own = covariate.scaled(own[list(block)] if len(own) > 1 else own)
+                    own = own[list(block)] if len(own) > 1 else own
                     values = np.where(np.isnan(own), values, own)
                 rows.append(np.nan_to_num(values - mean))
         return np.stack(rows, axis=1)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hyvar._checks import Mask
+from hyvar._checks import Array, Mask
 from hyvar._warnings import option
 from hyvar.io._sensors._log import Log, column_option, count, distinct, each, either_way, some
 from hyvar.io._sensors._names import fold, species_key, unit_key
@@ -94,13 +94,26 @@ def real_readings(records: Any, missing: Sequence[float | str], log: Log) -> Mas
     drop(np.isnan(values), "with no number", f"; if that means missing, give {either_way('missing', 'TEXT')}", True)
     drop(each(lambda text: _REJECTED.match(fold(text)) is not None, records["status"], bool), "flagged as bad")
     drop(np.abs(values) >= _NETCDF_FILL, "with a fill value", doubt=True)
-    rest = values[keep & ~np.isin(values, _USUAL_MARKS)]
-    for mark in _USUAL_MARKS if len(rest) else ():
-        # Only where it could not be a reading: ten times beyond the others, on its side of zero.
-        if abs(mark) > 10 * np.max(np.sign(mark) * rest) and (mark < -900 or rest.min() >= 0 or mark > 0):
-            advice = f"; declare it with {either_way('missing', mark)}"
-            drop(values == mark, "taken to mark a missing value", advice, doubt=True)
+    for mark in likely_marks(values[keep]):
+        advice = f"; declare it with {either_way('missing', mark)}"
+        drop(values == mark, "taken to mark a missing value", advice, doubt=True)
     return keep
+
+
+def extremes(values: Array) -> Array:
+    """Enough of some values for `likely_marks`: the usual marks among them, and the least and greatest of the rest."""
+    usual = np.isin(values, _USUAL_MARKS)
+    rest = values[~usual & ~np.isnan(values)]
+    return np.append(np.unique(values[usual]), [rest.min(), rest.max()] if len(rest) else [])
+
+
+def likely_marks(values: Array) -> list[float]:
+    """The usual marks for a missing value that cannot be real here: ten times beyond the rest, on their side of 0."""
+    found = extremes(values)
+    rest = found[~np.isin(found, _USUAL_MARKS)]
+    held = [mark for mark in _USUAL_MARKS if len(rest) and mark in found]
+    beyond = [mark for mark in held if abs(mark) > 10 * np.max(np.sign(mark) * rest)]
+    return [mark for mark in beyond if mark < -900 or rest.min() >= 0 or mark > 0]
 
 
 def _marked(texts: Any, values: Any, missing: Sequence[float | str]) -> Mask:
