@@ -85,12 +85,13 @@ class Pair:
 
 def accuracy(pairs: dict[str, Pair]) -> None:
     print("| Pair | Model | Best rival here | Kriging | hyvar | Ratio | Coverage | Top fifth |\n" + "|---" * 8 + "|")
-    ratios = []
+    ratios, coverages = [], []
     for name, pair in pairs.items():
         rivals = {variant: pair.rival(variant) for variant in VARIANTS}
         here = np.min([each[:2] for each in rivals.values()], axis=0)
         best, own = np.minimum(here, KNOWN.get(name, here)), pair.own()
         ratios.append(own[:2] / best)
+        coverages.append(0.90 <= own.coverage <= 0.97 and own.top >= 0.88)
         cells = [
             name,
             f"{np.sqrt(np.nanmean((pair.readings - pair.model) ** 2)):.3g}",
@@ -104,7 +105,16 @@ def accuracy(pairs: dict[str, Pair]) -> None:
                 f"| with elevation | | | | {own.rmse:.4g} / {own.crps:.4g} | | {own.coverage:.1%} | {own.top:.1%} |",
                 flush=True,
             )
-    print("| mean | | | | | {:.3f} / {:.3f} | | |".format(*np.mean(ratios, axis=0)))
+    rmse, crps = np.transpose(ratios)
+    print(f"| mean | | | | | {rmse.mean():.3f} / {crps.mean():.3f} | | |\n")
+    targets = {
+        "RMSE ratio at most 1.02 on each pair, and 0.98 on average": rmse.max() <= 1.02 and rmse.mean() <= 0.98,
+        "CRPS ratio below 1 on each pair": crps.max() < 1,
+        "coverage of 90% to 97%, and at least 88% in the top fifth": all(coverages),
+        "as a further aim, mean ratios of 0.95 and 0.90": rmse.mean() <= 0.95 and crps.mean() <= 0.90,
+    }
+    for target, reached in targets.items():
+        print("reached" if reached else "MISSED", target)
 
 
 def timing(pairs: dict[str, Pair]) -> None:

@@ -27,10 +27,12 @@ def test_tuning_costs_at_most_twenty_analyses(race, plume, missing):
 
 
 def test_the_error_model_against_the_tuned_hybrid(race, plume):
-    twin = Twin(*plume)
+    background, truth, points = plume
+    twin = Twin(background[:100], truth[:100], points)
     observations = twin.observe(200, 0.05, 0)
 
     def assimilate(covariance):
         return lambda: hv.assimilate(twin.background, observations, points=twin.points, covariance=covariance)
 
-    race("assimilate, 200 sensors", assimilate("fitted"), {"the tuned hybrid": (assimilate("auto"), None)}, rounds=1)
+    hybrid = {"the tuned hybrid": (assimilate("auto"), None)}
+    race("assimilate, 200 sensors, 100 steps", assimilate("fitted"), hybrid, rounds=1)

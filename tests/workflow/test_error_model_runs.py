@@ -179,12 +179,17 @@ def test_a_run_resumes_and_one_that_release_0_1_0_began_stays_tuned(tmp_path):
 
 
 @pytest.mark.parametrize(("pair", "kriging"), [("europe_pm10", 10.48), ("pnw_t2m", 1.965)])
-def test_real_stations_that_are_left_out_are_predicted_as_well_as_by_kriging(data, pair, kriging):
+def test_real_stations_that_are_withheld_are_predicted_about_as_well_as_by_the_best_kriging(data, pair, kriging):
     folder, name = data / "real" / pair, pair.split("_")[1]
     readings, sites = (pd.read_csv(folder / f"{own}.csv", dtype={"site": str}) for own in ("readings", "sites"))
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        summary = hv.assimilate(folder / "model.nc", readings, sites=sites, field=name).summary
-    assert summary["score"]["analysis"] < kriging and not summary["score"]["not_beaten"]
-    # Three standard errors, with each site as one trial.
-    assert summary["held_out"]["coverage"] == pytest.approx(0.95, abs=3 * (0.95 * 0.05 / len(sites)) ** 0.5)
+    readings["time"], found = pd.to_datetime(readings["time"]), []
+    for _, withheld in sites.groupby("fold"):
+        known = readings[~readings["site"].isin(withheld["site"])]
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            result = hv.assimilate(folder / "model.nc", known, sites=sites.drop(withheld.index), field=name)
+        found.append(result.at(withheld, [0.025, 0.975], reading=True))
+    both = readings.merge(pd.concat(found), on=["time", "site"], suffixes=("", "_predicted"))
+    assert len(both) == len(readings)
+    assert np.sqrt(np.mean((both["value"] - both["value_predicted"]) ** 2)) < 1.02 * kriging
+    assert 0.90 < both["value"].between(both[0.025], both[0.975]).mean() < 0.97
