@@ -159,6 +159,10 @@ def _about_all(found: Diagnostics) -> Iterator[str]:
         )
 
 
+def about_suspects(sites: str) -> str:
+    return f"Departures are far larger than expected at {sites}. Check the sensor, its position and its units."
+
+
 def _about_sites(sites: Sequence[Site]) -> Iterator[str]:
     table = np.array([(s.readings, s.before_mean, s.before_rms, s.after_rms, s.sigma, s.spread) for s in sites], float)
     count, mean, before, after, sigma, spread = table.T
@@ -168,10 +172,7 @@ def _about_sites(sites: Sequence[Site]) -> Iterator[str]:
     unfitted = after / sigma > 4 * max(1.0, float(np.median(after / sigma)))
     suspect = np.where(np.isnan(spread), unfitted, far | unfitted)
     if suspect.any():
-        yield (
-            f"Departures are far larger than expected at {_names(sites, suspect)}. "
-            "Check the sensor, its position and its units."
-        )
+        yield about_suspects(_names(sites, suspect))
     worse = ~suspect & (count >= 10) & (after > 1.2 * before) & (after > 2 * sigma)
     if worse.any():
         yield (

@@ -13,6 +13,7 @@ from hyvar.covariance import POWERS, Power
 from hyvar.innovations import evenly
 from hyvar.tuning._blend import Blend
 from hyvar.tuning._branch import Branch, BranchSystem, fit_branch
+from hyvar.tuning._rivals import rms
 from hyvar.tuning._site_series import SiteSeries
 
 # The parameters are fitted on compact blocks of at most so many sensors, and on at most so many blocks.
@@ -60,8 +61,7 @@ def blocks_of(data: SiteSeries) -> list[tuple[Indices, Indices]]:
 
 def _transforms(data: SiteSeries) -> dict[str, Power]:
     values = data.values[data.present]
-    size = math.sqrt(np.nanmean((data.values - data.steps[:, 0]) ** 2))
-    size = max(size, _ROUNDING * float(np.abs(values).max())) or 1.0
+    size = max(rms(data.values - data.steps[:, 0]), _ROUNDING * float(np.abs(values).max())) or 1.0
     mean = float(values.mean())
     if not data.setting.is_positive or not 0 < _STRAIGHT * mean < values.std():
         return {"plain": Power(1.0, size)}

@@ -11,7 +11,7 @@ from hyvar import kernels
 from hyvar._checks import Array, as_array, require
 from hyvar._warnings import filtered, option
 from hyvar.io import Addresses, Reader, format_time, read_addresses
-from hyvar.tuning import Conditioned, Prediction
+from hyvar.tuning import Conditioned, Prediction, rms
 from hyvar.workflow._covariates import open_covariates
 from hyvar.workflow._division import Share
 from hyvar.workflow._fitted import parts
@@ -55,7 +55,7 @@ class AddressBook:
         self._model = fitted.model if fitted and self._history else None
         sigma = problem.observed.sigma
         #: The error of a reading, if the error model has no noise of its own.
-        self._sigma = 0.0 if fitted and fitted.data.sigma is None else float(np.sqrt(np.nanmean(np.square(sigma))))
+        self._sigma = 0.0 if fitted and fitted.data.sigma is None else rms(np.asarray(sigma))
 
     def _whole(self, model: Reader) -> History:
         if self._history is None:
@@ -98,9 +98,7 @@ class AddressBook:
             raise ValueError(f"quantiles need the standard deviation; repeat the run without {option('no_std', True)}")
 
         def read(quantity: str, block: range) -> Array:
-            rows = results(quantity, list(block))
-            weight = listed.apply(1.0 * ~np.isnan(rows))
-            return listed.apply(np.nan_to_num(rows)) / np.where(weight > 0, weight, np.nan)
+            return listed.apply_to_known(results(quantity, list(block)))
 
         def answer(block: range, states: Array) -> Array:
             value = listed.apply(states) + read("increment", block)
@@ -117,9 +115,12 @@ class AddressBook:
         self, model: Reader, results: Results, sites: Addresses, levels: Sequence[float], reading: bool
     ) -> Iterator[_Block]:
         history = self._whole(model)
-        asked = Listed(sites, self._options, history, self._field), ndtri(np.array(levels)), reading
-        answer = self._evaluator(history, *asked) if self._conditioned else self._interpolator(results, *asked)
-        listed, values = asked[0], [0, *range(2, 2 + len(levels))]
+        listed, deviations = Listed(sites, self._options, history, self._field), ndtri(np.array(levels))
+        if self._conditioned:
+            answer = self._evaluator(history, listed, deviations, reading)
+        else:
+            answer = self._interpolator(results, listed, deviations, reading)
+        values = [0, *range(2, 2 + len(levels))]
         for block in history.blocks():
             steps = list(history.series.steps(block))
             sums = np.array([sums_of(step) for step in steps])

@@ -73,11 +73,12 @@ class Covariate:
         series, first = self._series, self._read([0])[0]
         sums, changes, ends = np.zeros((3, series.size)), False, np.zeros(0)
         shift = np.concatenate(series.from_each(first[~np.isnan(first)][:1]))[:1].sum()
+        first = np.where(series.mask, np.nan, first)
         for step in range(len(self.source)):
-            row = np.where(series.mask, np.nan, self._read([step])[0])
-            ends, row = extremes(np.append(ends, row)), row - shift
-            sums += [~np.isnan(row), np.nan_to_num(row), np.nan_to_num(row) ** 2]
-            changes |= not np.array_equal(row, np.where(series.mask, np.nan, first - shift), equal_nan=True)
+            row = np.where(series.mask, np.nan, self._read([step])[0]) if step else first
+            ends, shifted = extremes(np.append(ends, row)), np.nan_to_num(row - shift)
+            sums += [~np.isnan(row), shifted, shifted**2]
+            changes |= not np.array_equal(row, first, equal_nan=True)
         self._ends = np.concatenate(series.from_each(ends))
         if marks := likely_marks(self._ends):
             raise ValueError(

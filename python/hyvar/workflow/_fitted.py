@@ -16,6 +16,7 @@ from hyvar.tuning import (
     background_check,
     findings,
     fit_robustly,
+    rms,
     sentences,
     site_labels,
 )
@@ -131,7 +132,7 @@ class Fitted:
         slopes = zip(self.model.covariates, found["covariates"], strict=True)
         summary = {name: found[name] for name in ("contrasts", "changes", "bias")} | {
             "covariates": {covariate.name: slope / covariate.spread for covariate, slope in slopes},
-            "noise": float(np.sqrt(np.mean(found["noise"] ** 2))) if self.data.sigma is None else None,
+            "noise": rms(found["noise"]) if self.data.sigma is None else None,
             "scales": model.weights,
             "set_aside": int(self.data.present.sum() - self.trusted.present.sum()),
         }

@@ -109,6 +109,11 @@ class Observed(ABC):
             return states if self.operator is None else (self.operator @ states.T).T
         return (self._joined @ self._gathered.nodes(states).T).T
 
+    def apply_to_known(self, states: Array, least: float = 0.0) -> Array:
+        """H as a mean of the nodes that are not NaN, and NaN unless those have more than the `least` weight."""
+        share = self.apply(1.0 * ~np.isnan(states))
+        return np.asarray(self.apply(np.nan_to_num(states)) / np.where(share > least, share, np.nan))
+
     def centres(self, positions: Array) -> Array:
         """The middle of the nodes that each sensor reads, from the (n, d) positions of the entries."""
         return centres(self._gathered.operator, self._gathered.nodes(positions.T).T)

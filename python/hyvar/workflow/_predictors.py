@@ -114,8 +114,7 @@ class Places:
         return [at(smoother.sums(own)) for smoother, at in zip(self._model.smoothers, self._smoothings, strict=True)]
 
     def _read_with_gaps(self, rows: Array) -> Array:
-        share = self._read(1.0 * ~np.isnan(rows))
-        return self._read(np.nan_to_num(rows)) / np.where(share > 0.5, share, np.nan)
+        return self._on_nodes(rows) if self._places is None else self._places.apply_to_known(rows, 0.5)
 
     def _mean_of(self, covariate: Covariate) -> tuple[Array, Array]:
         """Its mean over time at each place, and where that is a gap, which the nodes round about then fill."""

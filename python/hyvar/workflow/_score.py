@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hyvar import kernels
-from hyvar._checks import Array, Indices
+from hyvar._checks import Array, Indices, Mask
 from hyvar._warnings import filtered
 from hyvar.geometry import coordinates
 from hyvar.tuning import FEW_SITES, Z95, HeldOut, Refits, clusters, rival_errors, rms, site_labels
@@ -55,6 +55,16 @@ def _groupings(positions: Array) -> list[Indices]:
     return [site_labels(positions), *([] if crowds is None else [crowds])]
 
 
+def _are_suspect(readings: Array, predicted: Array, low: Array, high: Array) -> Mask:
+    """Which sensors miss their held-out 95% intervals by far more than the others do."""
+    misfits = 2 * Z95 * (readings - predicted) / np.where(high > low, high - low, np.inf)
+    sizes = np.sqrt(np.nanmean(misfits**2, axis=0))
+    # Among many sites with few readings each, some are far out by chance.
+    limit = _SUSPECT + np.log(len(sizes)) / (~np.isnan(readings)).sum(axis=0)
+    # A faulty sensor spoils the predictions at its neighbours too, but by less.
+    return np.asarray(sizes > np.maximum(limit * max(1.0, float(np.median(sizes))), 0.7 * sizes.max()))
+
+
 def _of_error_model(problem: Problem) -> _LeftOut:
     fitted = problem.fitted
     assert fitted is not None
@@ -63,13 +73,8 @@ def _of_error_model(problem: Problem) -> _LeftOut:
     groupings = _groupings(positions)
     with kernels.serial_blas:
         found = refits.predict(groupings)
-    widths = found[0, 2] - found[0, 1]
-    misfits = 2 * Z95 * (data.values - found[0, 0]) / np.where(widths > 0, widths, np.inf)
-    sizes, found = np.sqrt(np.nanmean(misfits**2, axis=0)), np.clip(found, *problem.sensed_bounds)
-    # Among many sites with few readings each, some are far out by chance.
-    limit = _SUSPECT + np.log(len(sizes)) / data.present.sum(axis=0)
-    # A faulty sensor spoils the predictions at its neighbours too, but by less.
-    suspects = refits.sensors[sizes > np.maximum(limit * max(1.0, float(np.median(sizes))), 0.7 * sizes.max())].tolist()
+    suspects = refits.sensors[_are_suspect(data.values, *found[0])].tolist()
+    found = np.clip(found, *problem.sensed_bounds)
     inside = (found[0, 1] <= data.values) & (data.values <= found[0, 2])
     how = ", by an error model that was fitted without it" * (refits.refitted and data.site_count > 1)
     scored = refits.steps, refits.sensors, data.values, data.steps[:, 0], positions, groupings

@@ -12,7 +12,7 @@ from hyvar import kernels
 from hyvar._config import __version__
 from hyvar._warnings import ConvergenceWarning, option, warn
 from hyvar.covariance import DiagonalCovariance
-from hyvar.diagnostics import Diagnostics, diagnose
+from hyvar.diagnostics import Diagnostics, about_suspects, diagnose
 from hyvar.io import count, format_time, paths_in, some
 from hyvar.workflow._fitted import Fitted
 from hyvar.workflow._options import DATA, Options
@@ -66,9 +66,7 @@ def _fitted_diagnostics(fitted: Fitted, found: Diagnostics, suspects: Sequence[i
     remarks = [remark for remark in found.remarks if "Check the units of sigma" in remark]
     if suspects:
         sites = f"site{'s' * (len(suspects) > 1)} {some(found.sites[number].name for number in suspects)}"
-        remarks.append(
-            f"Departures are far larger than expected at {sites}. Check the sensor, its position and its units."
-        )
+        remarks.append(about_suspects(sites))
     return dataclasses.asdict(found) | exact | {"remarks": remarks}
 
 
