@@ -1,11 +1,11 @@
 """The terms of the error model. Each is a variance, times the product of two places' features, times correlations.
 
 A term is written once, as a line of `ErrorTerms`. Its value between sensors, which the fit differentiates, and its
-value on the nodes, which the kernels compute, both follow from that line.
+value between any places, which the kernels compute, both follow from that line.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from hyvar import kernels
 from hyvar._checks import Array, Indices, Mask
+from hyvar.covariance._pairwise import PairTerm, Pairwise
 from hyvar.covariance._power import Power
 from hyvar.covariance._terms import Parameter
 
@@ -28,7 +29,6 @@ _SHAPES: dict[str, tuple[int, tuple[float, ...]]] = {
 }
 # The most numbers in the correlations that are kept between sensors.
 _KEPT = 2**22
-_NO_TAPER: kernels.TaperSpec = (kernels.ONE, 1.0, ())
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +97,12 @@ class Features:
         odds = values[term.evenness]
         return np.sqrt((self._variance + odds) / (1 + odds))[None]
 
+    def pairwise(self, terms: Iterable["ErrorTerm"], values: Values) -> Pairwise:
+        """The sum of some terms at these places."""
+        across = self.predictors.across
+        coordinates = np.vstack([across, np.zeros((3 - len(across), across.shape[1])), self.axes])
+        return Pairwise(coordinates, [term.paired(self, values) for term in terms])
+
     def at_steps(self, steps: Array) -> tuple[Array, Array]:
         """The (k, n) model and the (k, q, n) regressors, from the model, its two smoothings and any covariates."""
         model = self._transform.forward(steps[:, :3])
@@ -152,6 +158,10 @@ class ErrorTerm:
         """Its parameters other than its variance."""
         return [name for name in (*(own.length for own in self.correlations), self.evenness) if name]
 
+    @property
+    def is_slope(self) -> bool:
+        return not self.correlations and self.features != "one"
+
     def variance(self, places: Features, values: Values) -> Array:
         rows = places.rows(self, values)
         return values[self.name] * np.einsum("fn,fn->n", rows, rows)
@@ -166,32 +176,10 @@ class ErrorTerm:
             matrix *= pairs.correlation(function, values[function.length])
         return matrix
 
-    def on_nodes(self, sensors: Features, nodes: Features, values: Values) -> Array:
-        """Its (p, n) covariance between the sensors and any places, if it is not noise."""
-        ours, theirs = values[self.name] * sensors.rows(self, values), nodes.rows(self, values)
-        if not self.correlations:
-            return np.asarray(ours.T @ theirs)
-        across, *others = self.correlations
-        horizontal, size, factors = across.spec(values[across.length]), theirs.shape[1], []
-        # The kernel takes one further axis at a time.
-        for axis, vertical in [(up.axis, up.spec(values[up.length])) for up in others] or [(None, _NO_TAPER)]:
-            at, to = _four_rows(sensors, axis), _four_rows(nodes, axis)
-            places, features = (kernels.pack(rows, kernels.allocate(len(rows), size)) for rows in (to, theirs))
-            cloud = kernels.Cloud(places, features, size, None)
-            factors.append(kernels.correlate(cloud, at.T.copy(), ours.T.copy(), horizontal, vertical))
-            ours, theirs, horizontal = ours[:0], theirs[:0], _NO_TAPER
-        for factor in factors[1:]:
-            factors[0] *= factor
-        return factors[0]
-
-
-def _four_rows(places: Features, axis: int | None) -> Array:
-    across = places.predictors.across
-    rows = np.zeros((4, across.shape[1]))
-    rows[: len(across)] = across
-    if axis is not None:
-        rows[3] = places.axes[axis]
-    return rows
+    def paired(self, places: Features, values: Values) -> PairTerm:
+        """Its form between any two sets of places, if it is not noise."""
+        correlations = tuple((own.spec(values[own.length]), own.axis) for own in self.correlations)
+        return PairTerm(math.sqrt(values[self.name]) * places.rows(self, values), correlations)
 
 
 class Sizes(NamedTuple):

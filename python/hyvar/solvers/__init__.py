@@ -9,3 +9,6 @@ from hyvar.solvers._series import SeriesSolver
 from hyvar.solvers._unpreconditioned import StateSpaceSolver
 from hyvar.solvers._two_way import TwoWayPosterior, TwoWayPrediction
 from hyvar.solvers._step_weights import StepGroup
+from hyvar.solvers._cells import CellTree, halves
+from hyvar.solvers._patches import CellReadings, Patch
+from hyvar.solvers._two_way_local import LocalTwoWay, TwoWayTerms

@@ -63,7 +63,11 @@ class StepWeights:
         self._kept = list(self.groups(np.arange(len(present)))) if small else None
 
     def __iter__(self) -> Iterator[StepGroup]:
-        return self.groups(np.arange(len(self.present))) if self._kept is None else iter(self._kept)
+        return self.some(np.arange(len(self.present)))
+
+    def some(self, steps: Indices) -> Iterator[StepGroup]:
+        """As `groups`, but those of the whole series may be known already."""
+        return iter(self._kept) if self._kept is not None and len(steps) == len(self.present) else self.groups(steps)
 
     def groups(self, steps: Indices) -> Iterator[StepGroup]:
         """These steps, sorted so that a group's U are about as wide as each other."""

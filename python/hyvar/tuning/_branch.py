@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hyvar._checks import Array
-from hyvar.covariance import ErrorTerm, ErrorTerms, Features, Frame, Parameter, Power, SensorPairs, Sizes
-from hyvar.solvers import TwoWayPosterior
+from hyvar.covariance import ErrorTerm, ErrorTerms, Features, Frame, Pairwise, Parameter, Power, SensorPairs, Sizes
+from hyvar.solvers import LocalTwoWay, TwoWayPosterior, TwoWayTerms
 from hyvar.tuning._site_series import SiteSeries
 
 # The prior standard deviation of a slope on the model's anomalies, about 1, and on their details, about 0.
@@ -57,6 +57,30 @@ class Branch:
         """With every variance multiplied."""
         return replace(self, values=self.values | {term.name: factor * self.values[term.name] for term in self.terms})
 
+    def part(self, places: Features, persists: bool, slopes: bool = True) -> Pairwise:
+        """The terms that persist, or those that pass, but for the noise."""
+        terms = [own for own in self.terms if own.persists == persists and not own.is_noise]
+        return places.pairwise([own for own in terms if slopes or not own.is_slope], self.values)
+
+    def two_way(self, places: Features) -> TwoWayTerms:
+        """Both parts, with their slopes apart."""
+
+        def slopes(persists: bool) -> Array:
+            terms = [own for own in self.terms if own.persists == persists and own.is_slope]
+            return places.pairwise(terms, self.values).low_rank()
+
+        persisting = self.part(places, True, False) if self.has_series else None
+        return TwoWayTerms(persisting, slopes(True), self.part(places, False, False), slopes(False))
+
+    @property
+    def has_series(self) -> bool:
+        return any(term.persists for term in self.terms)
+
+    def noise(self, places: Features) -> Array:
+        """The fitted variance of a reading's own error, which is zero if that error is stated."""
+        variances = (term.variance(places, self.values) for term in self.terms if term.is_noise)
+        return sum(variances, np.zeros(len(places.predictors)))
+
     def at_steps(self, places: Features, steps: Array) -> tuple[Array, Array]:
         """The model on this scale, and the regressors scaled by the prior of their slopes."""
         model, regressors = places.at_steps(steps)
@@ -80,19 +104,20 @@ class BranchSystem:
             usual = np.nansum(data.values, axis=0) / np.maximum(data.present.sum(axis=0), 1)
             self.noise = (data.sigma * transform.slope(usual)) ** 2
 
-    def _solved(self, matrices: Iterable[Array]) -> TwoWayPosterior:
-        parts = by_part(self._branch.terms, matrices)
-        return TwoWayPosterior(self._departures, self._regressors, parts.get(True), parts[False], self.noise)
-
     def posterior(self) -> TwoWayPosterior:
         """With the branch's own values."""
-        own, terms, values = self.features, self._branch.terms, self._branch.values
-        return self._solved(
-            np.diag(t.variance(own, values)) if t.is_noise else t.on_nodes(own, own, values) for t in terms
-        )
+        branch = self._branch
+        persisting, passing = (branch.part(self.features, persists) for persists in (True, False))
+        matrices = persisting.between(persisting) if branch.has_series else None, passing.between(passing)
+        return TwoWayPosterior(self._departures, self._regressors, *matrices, self.noise + branch.noise(self.features))
+
+    def local_posterior(self) -> LocalTwoWay:
+        """The same, by the local solver."""
+        terms, noise = self._branch.two_way(self.features), self.noise + self._branch.noise(self.features)
+        return LocalTwoWay(self._departures, self._regressors, terms, noise)
 
 
-def by_part(terms: Iterable[ErrorTerm], matrices: Iterable[Array]) -> dict[bool, Array]:
+def _by_part(terms: Iterable[ErrorTerm], matrices: Iterable[Array]) -> dict[bool, Array]:
     """The sums of the terms that persist, and of those that do not."""
     parts: dict[bool, Array] = {}
     for term, matrix in zip(terms, matrices, strict=True):
@@ -112,7 +137,8 @@ class _Trial(BranchSystem):
 
     def __call__(self, values: dict[str, float]) -> TwoWayPosterior:
         self._matrices = [term.between(self.features, self._pairs, values) for term in self._terms]
-        return self._solved(self._matrices)
+        parts = _by_part(self._terms, self._matrices)
+        return TwoWayPosterior(self._departures, self._regressors, parts.get(True), parts[False], self.noise)
 
     def derivatives(self, posterior: TwoWayPosterior, values: dict[str, float]) -> tuple[Array, Array]:
         """The cost's gradient in the parameters' logarithms, and its curvature, at the latest `posterior`.

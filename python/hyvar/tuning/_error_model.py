@@ -37,23 +37,25 @@ def sampled_steps(data: SiteSeries, sensors: int | None = None) -> Indices:
     return evenly(np.flatnonzero(data.present.any(axis=1)), int(count))
 
 
-def _halves(positions: Array, sensors: Indices) -> Iterator[Indices]:
-    if len(sensors) <= _BLOCK:
-        yield sensors
-        return
-    own = positions[:, sensors]
-    order = np.lexsort(own[np.argsort(np.ptp(own, axis=1), kind="stable")])
-    for half in np.array_split(sensors[order], 2):
-        yield from _halves(positions, half)
-
-
 def blocks_of(data: SiteSeries) -> list[tuple[Indices, Indices]]:
-    """The steps and the sensors of each block on which the parameters are fitted."""
-    present = data.present
-    every = list(_halves(data.predictors.across, np.flatnonzero(present.any(axis=0))))
-    chosen = [np.sort(every[number]) for number in evenly(np.arange(len(every)), _BLOCKS)]
+    """The steps and the sensors of each block on which the parameters are fitted.
+
+    If the blocks cannot hold every sensor, some are spread over ever wider regions, so that long lengths are seen too.
+    """
+    present, positions = data.present, data.predictors.across.T
+    every = list(halves(positions, np.flatnonzero(present.any(axis=0)), _BLOCK))
+    numbers = evenly(np.arange(len(every)), _BLOCKS)
+    chosen, free = [every[number] for number in numbers], present.any(axis=0)
+    if len(every) > _BLOCKS:
+        free[np.concatenate(chosen[_WIDE:])] = False
+        for wide in reversed(range(_WIDE)):
+            # So many compact blocks make up the region. They are a power of two, and so is their whole number.
+            span = 2 ** round(math.log2(len(every)) * (_WIDE - wide) / _WIDE)
+            region = np.concatenate(every[numbers[wide] // span * span :][:span])
+            chosen[wide] = evenly(region[free[region]], _BLOCK)
+            free[chosen[wide]] = False
     size, blocks = int(math.hypot(*map(len, chosen))), []
-    for sensors in chosen:
+    for sensors in map(np.sort, chosen):
         steps = sampled_steps(data.take(sensors=sensors), size)
         blocks.append((steps, sensors[present[np.ix_(steps, sensors)].any(axis=0)]))
     return blocks

@@ -7,16 +7,25 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from hyvar._checks import Array, Indices
+from hyvar.solvers import CellTree
 
 # As shares of the spacing of an even network. One that is scattered at random has a fifth of its sites as near
 # as the first to another.
 _CROWDED, _LINKED = 0.25, 0.5
+# Beyond so many links for each site, they are drawn between boxes, of which so many span a link.
+_MOST_LINKS, _BOXES = 200, 6
+# Interpolation weighs every pair of sensors if they are this few. Otherwise a cell is small if its size is at most
+# this share of its distance.
+_EVERY_PAIR, _SMALL = 2**21, 0.6
 
 
 def site_labels(positions: Array) -> Indices:
     """A number for each (p, d) position, which is the same for sensors that stand together."""
     span = float(np.ptp(positions, axis=0).max()) or 1.0
-    return np.unique(((positions - positions[0]) / span).round(9), axis=0, return_inverse=True)[1].ravel()
+    scaled = ((positions - positions[0]) / span).round(9)
+    order, labels = np.lexsort(scaled.T[::-1]), np.empty(len(scaled), np.int64)
+    labels[order] = np.cumsum(np.diff(scaled[order], axis=0, prepend=scaled[order[:1]]).any(axis=1))
+    return labels
 
 
 def clusters(positions: Array) -> Indices | None:
@@ -28,39 +37,89 @@ def clusters(positions: Array) -> Indices | None:
     centred = distinct - distinct.mean(axis=0)
     sides = np.sort(np.ptp(centred @ np.linalg.svd(centred, full_matrices=False)[2].T, axis=0))[::-1]
     even = max((np.prod(sides[:size]) / count) ** (1 / size) for size in range(1, min(len(sides), 2) + 1))
-    tree = KDTree(distinct)
-    if np.median(tree.query(distinct, k=2)[0][:, 1]) > _CROWDED * even:
+    if np.median(KDTree(distinct).query(distinct, k=2)[0][:, 1]) > _CROWDED * even:
         return None
-    first, second = tree.query_pairs(_LINKED * even, output_type="ndarray").T
-    found, labels = connected_components(coo_matrix((np.ones(len(first)), (first, second)), (count, count)), False)
+    found, labels = _linked(distinct, _LINKED * even)
     return labels[sites] if found > 1 else None
 
 
-def _mean_of_others(values: Array, weights: Array) -> tuple[Array, Array]:
-    """Weighted means of the other sensors' values at each step, and over all steps, which stands in for a lone one."""
-    present, filled = 1.0 * ~np.isnan(values), np.nan_to_num(values)
-    sums, counts = filled @ weights, present @ weights
+def _linked(points: Array, reach: float) -> tuple[int, Indices]:
+    """The number of groups that links of at most `reach` join, and each point's group."""
+    tree, box = KDTree(points), np.arange(len(points))
+    if tree.count_neighbors(tree, reach) > _MOST_LINKS * len(points):
+        # A crowd has too many pairs to list, so one point stands for each small box.
+        boxes = site_labels(np.floor((points - points.min(axis=0)) * (_BOXES / reach) + 0.4142))
+        tree, box = KDTree(points[np.unique(boxes, return_index=True)[1]]), boxes
+    first, second = tree.query_pairs(reach, output_type="ndarray").T
+    found, labels = connected_components(coo_matrix((np.ones(len(first)), (first, second)), (tree.n, tree.n)), False)
+    return found, labels[box]
+
+
+def _weighted_sums(rows: Array, positions: Array, groups: Indices, targets: Indices) -> Array:
+    """At each target, the sum of (m, p) rows over the other groups' sensors, each divided by its squared distance.
+
+    In a large network, the sensors of a cell that looks small from the target count as standing at their centre.
+    """
+    if len(targets) * len(positions) <= _EVERY_PAIR:
+        squares = cdist(positions, positions[targets], "sqeuclidean")
+        return np.asarray(rows @ ((groups[:, None] != groups[targets]) / (squares / (squares.max() or 1.0) + 1e-18)))
+    tree = CellTree(positions)
+    points, sums = tree.points, tree.reduce(np.ascontiguousarray(rows.T))
+    centres = tree.reduce(points) / tree.counts[:, None]
+    is_pure = tree.reduce(groups, np.minimum) == tree.reduce(groups, np.maximum)
+    # A cell can hold some of a group only if it touches the group's box.
+    order = np.argsort(groups, kind="stable")
+    starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
+    low, high = np.minimum.reduceat(points[order], starts), np.maximum.reduceat(points[order], starts)
+    found = np.zeros((len(targets), len(rows)))
+    for span in np.array_split(np.arange(len(targets)), -(-len(targets) // 1024)):
+        target, cell = np.arange(len(span)), np.zeros(len(span), np.int64)
+        while len(cell):
+            sensor = targets[span][target]
+            group, offsets = groups[sensor], centres[cell] - points[sensor]
+            squares = np.einsum("cd,cd->c", offsets, offsets)
+            foreign = ~is_pure[cell] | (groups[tree.middle[cell]] != group)
+            whole = foreign & (tree.sizes[cell] ** 2 <= _SMALL**2 * squares)
+            mixed = np.flatnonzero(whole & ~is_pure[cell])
+            whole[mixed] = tree.gaps(cell[mixed], low[group[mixed]], high[group[mixed]]) > 0
+            weights = coo_matrix((1 / (squares[whole] + 1e-18), (target[whole], cell[whole])), (len(span), len(sums)))
+            found[span] += weights @ sums
+            cut = foreign & ~whole
+            target, cell = np.repeat(target[cut], 2), (tree.halves[cell[cut], None] + np.arange(2)).ravel()
+    return found.T
+
+
+def _means(sums: Array, counts: Array) -> tuple[Array, Array]:
+    """Weighted means at each step, and over all steps, which stands in where a step has no other reading."""
     with np.errstate(invalid="ignore", divide="ignore"):
         overall = sums.sum(axis=0) / counts.sum(axis=0)
-        return np.where(counts > 0, sums / counts, overall), np.broadcast_to(overall, values.shape)
+        return np.where(counts > 0, sums / counts, overall), np.broadcast_to(overall, sums.shape)
+
+
+def _with_counts(values: Array) -> Array:
+    return np.vstack([np.nan_to_num(values), ~np.isnan(values)])
 
 
 def rms(errors: Array) -> float:
     return float(np.sqrt(np.nanmean(errors**2)))
 
 
-def rival_errors(values: Array, model: Array, positions: Array, groups: Indices) -> dict[str, float | None]:
+def rival_errors(
+    values: Array, model: Array, positions: Array, groups: Indices, scored: Indices | None = None
+) -> dict[str, float | None]:
     """The RMS error of each rival in predicting (K, p) readings without any from the same group.
 
     The bias is the others' mean departure, at each step or over all of them, whichever does better. Interpolation
-    weighs the others' readings by their inverse square distance.
+    weighs the others' readings by their inverse square distance. All the sensors predict those that are `scored`.
     """
-    reports = ~np.isnan(values).all(axis=0)
-    found: dict[str, float | None] = {"model": rms(values - model), "model_without_bias": None, "interpolation": None}
+    reports, groups = ~np.isnan(values).all(axis=0), np.unique(groups, return_inverse=True)[1]
+    scored, departures = np.arange(len(groups)) if scored is None else scored, values - model
+    found: dict[str, float | None] = dict.fromkeys(["model", "model_without_bias", "interpolation"])
+    found["model"] = rms(departures[:, scored])
     if len(np.unique(groups[reports])) > 1:
-        others, squares = groups[:, None] != groups, cdist(positions, positions, "sqeuclidean")
-        biases = _mean_of_others(values - model, 1.0 * others)
-        found["model_without_bias"] = min(rms(values - model - bias) for bias in biases)
-        weights = others / (squares / (squares.max() or 1.0) + 1e-18)
-        found["interpolation"] = rms(values - _mean_of_others(values, weights)[0])
+        totals = np.array([np.bincount(groups, row) for row in _with_counts(departures)])
+        others = (totals.sum(axis=1, keepdims=True) - totals)[:, groups[scored]]
+        found["model_without_bias"] = min(rms(departures[:, scored] - bias) for bias in _means(*np.split(others, 2)))
+        sums = _weighted_sums(_with_counts(values), positions, groups, scored)
+        found["interpolation"] = rms(values[:, scored] - _means(*np.split(sums, 2))[0])
     return found
