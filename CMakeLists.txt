@@ -28,9 +28,9 @@ set_source_files_properties(cpp/bindings.cpp PROPERTIES
 function(add_kernels name)
   set(module _core_${name})
   pybind11_add_module(${module} NO_EXTRAS
-    cpp/bindings.cpp cpp/correlate.cpp cpp/letkf.cpp cpp/pack.cpp cpp/recursive_filter.cpp
-    cpp/sampling.cpp cpp/schur.cpp cpp/series.cpp)
-  set_target_properties(${module} PROPERTIES UNITY_BUILD ON)
+    cpp/bindings.cpp cpp/correlate.cpp cpp/letkf.cpp cpp/local.cpp cpp/pack.cpp cpp/recursive_filter.cpp
+    cpp/sampling.cpp cpp/schur.cpp cpp/series.cpp cpp/tree.cpp)
+  set_target_properties(${module} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
   target_include_directories(${module} SYSTEM PRIVATE "${EIGEN_INCLUDE}")
   target_compile_definitions(${module} PRIVATE
     HYVAR_MODULE=${module} EIGEN_MPL2_ONLY EIGEN_DONT_PARALLELIZE EIGEN_FAST_MATH=0)

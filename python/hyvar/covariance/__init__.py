@@ -1,6 +1,6 @@
 """Background error covariances."""
 
-from hyvar.covariance._base import Covariance, RowOperator, controls_of, mask_of, over_window, root_of
+from hyvar.covariance._base import Covariance, RowOperator, controls_of, mask_of, over_window, pairwise_of, root_of
 from hyvar.covariance._diffusion import DiffusionCovariance
 from hyvar.covariance._domain import Domain, checked_points, count_points, numbered_labels
 from hyvar.covariance._ensemble import EnsembleCovariance
@@ -15,6 +15,7 @@ from hyvar.covariance._made_for import FieldRecord, MadeFor, check_fields, check
 from hyvar.covariance._made_for import pieces_of
 from hyvar.covariance._observed import ObservedCovariance, check_division, gathered
 from hyvar.covariance._pairs import Pairs, Places, observed_fields
+from hyvar.covariance._pairwise import PairTerm, Pairwise
 from hyvar.covariance._recursive import RecursiveFilterCovariance
 from hyvar.covariance._roots import EPSILON, MatrixRoot, Root, batches, unit_rows, whitened
 from hyvar.covariance._sampling import METHODS, sample_ensemble

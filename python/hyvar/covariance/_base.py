@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from hyvar._checks import Array, Indices, Mask, as_array, require_memory, whole
 from hyvar._labelled import Layout, Order
 from hyvar._stored import Stored
+from hyvar.covariance._pairwise import Pairwise
 from hyvar.covariance._roots import Root, balancing_scale, batches, root_times, unit_rows
 from hyvar.observations import LinearMap, Selection
 
@@ -172,6 +173,10 @@ class Covariance(LinearOperator, Stored):
         np.add(background, increment, out=state)
         return increment
 
+    def _pairwise(self) -> Pairwise | None:
+        """Its value between two nodes, if that follows from their positions and a few numbers for each."""
+        return None
+
     def _join(self, pieces: Sequence[Any]) -> "Covariance":
         """One piece from every rank's piece, this one among them."""
         raise NotImplementedError
@@ -259,6 +264,9 @@ class Facade(Covariance):
     def _sandwich_work(self, count: int) -> float:
         return self._form._sandwich_work(count)
 
+    def _pairwise(self) -> Pairwise | None:
+        return self._form._pairwise()
+
     def _take(self, nodes: Indices) -> Covariance:
         return self._form._take(nodes)
 
@@ -286,6 +294,11 @@ class _Known(Facade):
 def root_of(covariance: Covariance) -> Root | None:
     """V, with B = V Vᵀ, if there is one."""
     return covariance._root
+
+
+def pairwise_of(covariance: Covariance) -> Pairwise | None:
+    """B as a value between two nodes, if it has that form."""
+    return covariance._pairwise()
 
 
 def controls_of(covariance: Covariance) -> int | None:

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hyvar import kernels
-from hyvar._checks import Array, Indices
+from hyvar._checks import Array, Indices, require_memory
 from hyvar.covariance._base import Covariance
+from hyvar.covariance._pairwise import PairTerm, Pairwise
 from hyvar.covariance._roots import SchurRoot, batches
 from hyvar.covariance._spatial import SpaceCurve
 from hyvar.covariance._tapers import Taper
@@ -51,6 +52,13 @@ class FactorForm(Covariance):
         data, nodes, members = self._schur.factors
         return _sum_of_squares(data[:, :members], nodes) * _sum_of_squares(data[:, members:], nodes)
 
+    def _pairwise(self) -> Pairwise:
+        data, nodes, members = self._schur.factors
+        require_memory(24.0 * nodes * self._schur.size, "every product of a member and a mode", "use fewer modes")
+        rows = kernels.unpack(data, nodes)
+        products = (rows[:members, None] * rows[members:]).reshape(self._schur.size, nodes)
+        return Pairwise(np.zeros((3, nodes)), [PairTerm(products)])
+
     def _like(self, rows: Array) -> "FactorForm":
         data, _, members = self._schur.factors
         return FactorForm(SchurRoot.from_rows(rows, members, data.dtype))
@@ -91,6 +99,10 @@ def four_rows(points: Points) -> Array:
     if points.vertical is not None:
         rows[3] = points.vertical
     return rows
+
+
+def _varies(spec: kernels.TaperSpec) -> bool:
+    return callable(spec) or spec[0] != kernels.ONE
 
 
 class KernelForm(Covariance):
@@ -148,6 +160,13 @@ class KernelForm(Covariance):
         used = np.flatnonzero(weights.any(axis=0))
         positions, features = piece._sources(used)
         return kernels.correlate(self._cloud, positions, features, *self._specs, weights[:, used])
+
+    def _pairwise(self) -> Pairwise:
+        correlations = tuple((spec, axis) for spec, axis in zip(self._specs, (None, 0), strict=True) if _varies(spec))
+        positions, features = self._cloud.positions[:, : 3 + _varies(self._specs[1])], self._cloud.features
+        term = PairTerm(kernels.unpack(features, self.shape[0]), correlations)
+        packed = Pairwise(kernels.unpack(positions, self.shape[0]), [term])
+        return packed if self._cloud.order is None else packed[self._place]
 
     def _like(self, positions: Array, features: Array) -> "KernelForm":
         return KernelForm(positions.T, features.T, self._tapers, self._cloud.features.dtype)

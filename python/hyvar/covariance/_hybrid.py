@@ -13,6 +13,7 @@ from hyvar._checks import Array, Indices, positive
 from hyvar._labelled import Layout, check_order
 from hyvar._layout import layouts_of
 from hyvar.covariance._base import Covariance, RowOperator
+from hyvar.covariance._pairwise import Pairwise, sum_of
 from hyvar.covariance._roots import JoinedRoot, Root, batches
 from hyvar.covariance._static import as_covariance
 from hyvar.observations import LinearMap, MatrixMap
@@ -81,6 +82,14 @@ class _Sum(Covariance):
 
     def _sandwich_work(self, count: int) -> float:
         return sum(term.part._sandwich_work(count) for term in self._terms)
+
+    def _pairwise(self) -> Pairwise | None:
+        parts = []
+        for weight, part, slot in self._terms:
+            if (own := part._pairwise()) is None:
+                return None
+            parts.append((weight, own, slot))
+        return sum_of(self.shape[0], parts)
 
     def _restricted(self, nodes: Indices, piece_of: Callable[[Covariance, Indices, Any], Covariance]) -> "_Sum":
         terms = []

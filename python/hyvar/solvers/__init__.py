@@ -3,6 +3,8 @@
 from hyvar.solvers._direct import without_gaps
 from hyvar.solvers._gauss_newton import gauss_newton
 from hyvar.solvers._huber import reweight, robust_sigma
+from hyvar.solvers._local import LocalSystem
+from hyvar.solvers._local_covariance import LocalCovariance
 from hyvar.solvers._options import SOLVERS, Solution, SolverOptions
 from hyvar.solvers._posterior import Posterior
 from hyvar.solvers._series import SeriesSolver

@@ -1,0 +1,332 @@
+// A tree of the readings' positions, and the tiles and lists of neighbours that are found with it.
+#include <limits>
+#include <numeric>
+
+#include "neighbours.hpp"
+#include "parallel.hpp"
+
+namespace hyvar {
+namespace {
+
+using Long = std::int64_t;
+constexpr Long kFarthest = Long{1} << 52;
+
+inline Box box_of(Lattice points, Index i) {
+  Box box;
+  for (int axis = 0; axis < kAxes; ++axis) box.low[axis] = box.high[axis] = points.at(i, axis);
+  return box;
+}
+
+inline Long squared_gap(const Box& a, const Box& b) {
+  Long total = 0;
+  for (int axis = 0; axis < kAxes; ++axis) {
+    const Long gap = std::max(std::max(a.low[axis] - b.high[axis], b.low[axis] - a.high[axis]), 0);
+    total += gap * gap;
+  }
+  return total;
+}
+
+inline Long squared_diagonal(const Box& box) {
+  Long total = 0;
+  for (int axis = 0; axis < kAxes; ++axis)
+    total += Long{box.high[axis] - box.low[axis]} * (box.high[axis] - box.low[axis]);
+  return total;
+}
+
+inline bool meets(const Box& a, const Box& b) {
+  Int apart = 0;
+  for (int axis = 0; axis < kAxes; ++axis) apart |= (a.high[axis] - b.low[axis]) | (b.high[axis] - a.low[axis]);
+  return apart >= 0;
+}
+
+// Four times the squared distance from a point to a box's centre.
+inline Long off_centre(const Box& box, const Int* point) {
+  Long total = 0;
+  for (int axis = 0; axis < kAxes; ++axis) {
+    const Long gap = 2 * point[axis] - box.low[axis] - box.high[axis];
+    total += gap * gap;
+  }
+  return total;
+}
+
+inline int longest_side(const Box& box) {
+  int best = 0;
+  for (int axis = 1; axis < kAxes; ++axis)
+    if (box.high[axis] - box.low[axis] > box.high[best] - box.low[best]) best = axis;
+  return best;
+}
+
+inline Box half(Box box, int axis, bool right) {
+  const Int middle = (box.low[axis] + box.high[axis]) / 2;
+  (right ? box.low : box.high)[axis] = middle + right;
+  return box;
+}
+
+// With a margin of so many halves of each side.
+inline Box widened(Box box, Int halves) {
+  for (int axis = 0; axis < kAxes; ++axis) {
+    const Int margin = (box.high[axis] - box.low[axis] + 1) * halves / 2;
+    box.low[axis] -= margin, box.high[axis] += margin;
+  }
+  return box;
+}
+
+// Calls visit(position) for each distinct position in the box, until it returns false.
+template <class Visit>
+void within(const Cell* cells, const Box& box, Visit visit) {
+  for (Index c = 0, end = 2 * Index{cells[0].count} - 1; c < end;) {
+    const Cell& cell = cells[c];
+    const bool inside = meets(cell.box, box), open = inside && cell.count > 1 && squared_diagonal(cell.box) > 0;
+    if (inside && !open && !visit(cell.box)) return;
+    c += open ? 1 : 2 * Index{cell.count} - 1;
+  }
+}
+
+struct Point {
+  Int at[kAxes], index;
+};
+
+// Fills in the cell of some points but for its representative, and moves those of its left half to the front.
+Int split(Cell& cell, Point* points, Point* spare, Int first, Int count) {
+  Box box;
+  Point* own = points + first;
+  for (int axis = 0; axis < kAxes; ++axis) box.low[axis] = box.high[axis] = own->at[axis];
+  for (Int i = 1; i < count; ++i)
+    for (int axis = 0; axis < kAxes; ++axis) {
+      box.low[axis] = std::min(box.low[axis], own[i].at[axis]);
+      box.high[axis] = std::max(box.high[axis], own[i].at[axis]);
+    }
+  cell = {box, first, count, own->index, 0};
+  const int axis = longest_side(box);
+  if (box.low[axis] == box.high[axis]) return count / 2;
+  const Int middle = (box.low[axis] + box.high[axis]) / 2;
+  Int left = 0, right = 0;
+  for (Int i = 0; i < count; ++i) {
+    const Point point = own[i];
+    own[left] = spare[first + right] = point;
+    left += point.at[axis] <= middle, right += point.at[axis] > middle;
+  }
+  std::copy_n(spare + first, right, own + left);
+  return left;
+}
+
+void represent(Cell* cell, Lattice points) {
+  const Int left = cell[1].representative, right = cell[2 * Index{cell[1].count}].representative;
+  const auto distance = [&](Int i) { return off_centre(cell->box, box_of(points, i).low); };
+  cell->representative = distance(right) < distance(left) ? right : left;
+}
+
+void grow(Cell* cell, Lattice lattice, Point* points, Point* spare, Int first, Int count) {
+  const Int left = split(*cell, points, spare, first, count);
+  if (count == 1) return;
+  grow(cell + 1, lattice, points, spare, first, left);
+  grow(cell + 2 * Index{left}, lattice, points, spare, first + left, count - left);
+  represent(cell, lattice);
+}
+
+struct Found {
+  Long distance;
+  Int cell;
+  bool operator<(const Found& other) const {
+    return distance < other.distance || (distance == other.distance && cell < other.cell);
+  }
+};
+
+// Keeps the `count` nearest, in their order, and gives the distance of the last.
+Long keep_nearest(std::vector<Found>& found, std::vector<Found>& spare, Index count) {
+  spare = found;
+  std::nth_element(spare.begin(), spare.begin() + count - 1, spare.end());
+  const Found last = spare[count - 1];
+  Index kept = 0;
+  for (const Found own : found) found[kept] = own, kept += !(last < own);
+  found.resize(kept);
+  return last.distance;
+}
+
+void cut(const Cell* cells, const Box& box, Index most, std::vector<Patch>& tiles) {
+  const Index own = tiles.size();
+  const int axis = longest_side(box);
+  tiles.push_back({box, axis, 0});
+  Index count = 0;
+  within(cells, widened(box, 1), [&](const Box&) { return ++count <= most; });
+  if (count <= most || box.low[axis] == box.high[axis]) return;
+  cut(cells, half(box, axis, false), most, tiles);
+  tiles[own].right = static_cast<Int>(tiles.size());
+  cut(cells, half(box, axis, true), most, tiles);
+}
+
+}  // namespace
+
+void build_tree(Lattice lattice, Cell* cells, Int* order, Team team) {
+  std::vector<Point> points(lattice.count), spare(lattice.count);
+  for (Index i = 0; i < lattice.count; ++i) {
+    std::copy_n(box_of(lattice, i).low, kAxes, points[i].at);
+    points[i].index = static_cast<Int>(i);
+  }
+  // The top of the tree is split here, and each branch below it by any thread.
+  struct Branch {
+    Cell* cell;
+    Int first, count;
+  };
+  std::vector<Branch> top{{cells, 0, static_cast<Int>(lattice.count)}}, branches;
+  std::vector<Cell*> above;
+  while (!top.empty()) {
+    const Branch own = top.back();
+    top.pop_back();
+    if (own.count <= std::max<Index>(lattice.count / 8, 1)) {
+      branches.push_back(own);
+      continue;
+    }
+    const Int left = split(*own.cell, points.data(), spare.data(), own.first, own.count);
+    above.push_back(own.cell);
+    top.push_back({own.cell + 1, own.first, left});
+    top.push_back({own.cell + 2 * Index{left}, own.first + left, own.count - left});
+  }
+  Loop(branches.size(), 1e3 * lattice.count / branches.size(), team).each([&](Index b) {
+    grow(branches[b].cell, lattice, points.data(), spare.data(), branches[b].first, branches[b].count);
+  });
+  std::for_each(above.rbegin(), above.rend(), [&](Cell* cell) { represent(cell, lattice); });
+  for (Index i = 0; i < lattice.count; ++i) order[i] = points[i].index;
+}
+
+NewLists nearest(const Search& job, Team team) {
+  const Index end = 2 * job.points - 1;
+  const Cell* cells = job.cells;
+  // The least and the greatest key in each cell, so that one whose points are all barred is passed over.
+  std::vector<std::pair<Int, Int>> range(job.keys ? end : 0);
+  for (Index c = range.size(); c-- > 0;) {
+    const Int key = job.keys[cells[c].representative];
+    range[c] = {key, key};
+    if (cells[c].count > 1) {
+      const auto left = range[c + 1], right = range[c + 2 * Index{cells[c + 1].count}];
+      range[c] = {std::min(left.first, right.first), std::max(left.second, right.second)};
+    }
+  }
+  NewLists result{std::vector<Long>(job.count + 1), {}};
+  Loop loop(job.count, 500.0 * job.outside, team);
+  std::vector<std::vector<Int>> parts(loop.parts());
+  loop.run([&](Loop::Share& share) {
+    std::vector<Found> found, spare;
+    // The last box's radius is a good guess at the next one's. The answer does not depend on it.
+    Long radius = 0;
+    for (Index q; share.next(q);) {
+      const Box box = job.boxes[q];
+      const Int from = job.keys ? job.barred[2 * q] : 0, to = job.keys ? job.barred[2 * q + 1] : 0;
+      Index wanted = 0;
+      for (radius = radius ? radius + radius / 2 : squared_diagonal(box);; radius = 3 * radius + 1) {
+        const bool everywhere = radius >= kFarthest;
+        Index inside = 0;
+        Long next = kFarthest;
+        found.clear();
+        for (Index c = 0; c < end;) {
+          const Cell& cell = cells[c];
+          const Long distance = squared_gap(cell.box, box);
+          const bool allowed = !job.keys || range[c].first < from || range[c].second >= to;
+          if (allowed && distance <= radius) {
+            if (cell.count > 1) {
+              const Int key = job.keys ? job.keys[cell.representative] : 0;
+              const bool merged = job.far && squared_diagonal(cell.box) * job.far <= distance &&
+                                  !(job.mixed && job.mixed[c]) && (key < from || key >= to);
+              if (!merged) {
+                ++c;
+                continue;
+              }
+            }
+            found.push_back({distance, static_cast<Int>(c)});
+            inside += distance == 0;
+            if (static_cast<Index>(found.size()) >= 2 * job.most) radius = keep_nearest(found, spare, job.most) - 1;
+          } else if (allowed) {
+            next = std::min(next, distance);
+          }
+          c += 2 * Index{cell.count} - 1;
+        }
+        wanted = std::min(job.most, inside + job.outside);
+        if (static_cast<Index>(found.size()) >= wanted || everywhere || next == kFarthest) break;
+        radius = std::max(radius, next / 3);
+      }
+      wanted = std::min<Index>(wanted, found.size());
+      radius = wanted ? keep_nearest(found, spare, wanted) : 0;
+      for (const Found& own : found) parts[share.part()].push_back(own.cell);
+      result.starts[q + 1] = wanted;
+    }
+  });
+  std::partial_sum(result.starts.begin(), result.starts.end(), result.starts.begin());
+  result.items.reserve(result.starts.back());
+  for (const auto& part : parts) result.items.insert(result.items.end(), part.begin(), part.end());
+  return result;
+}
+
+std::vector<Patch> cut_tiles(const Cell* cells, Box whole, Index most, Team) {
+  std::vector<Patch> tiles;
+  cut(cells, whole, most, tiles);
+  return tiles;
+}
+
+NewLists locate(const Patch* tiles, Index count, Lattice points, Team team) {
+  constexpr Index kRun = 1024;
+  std::vector<Int> tile_of(points.count);
+  Loop(ceil_div(points.count, kRun), 100.0 * kRun, team).each([&](Index run) {
+    // Points that follow each other mostly share a tile.
+    Int tile = -1;
+    for (Index i = run * kRun; i < std::min((run + 1) * kRun, points.count); ++i) {
+      const Box point = box_of(points, i);
+      if (tile < 0 || !meets(tiles[tile].box, point))
+        for (tile = 0; tiles[tile].right;) {
+          const int axis = tiles[tile].axis;
+          tile = point.low[axis] <= tiles[tile + 1].box.high[axis] ? tile + 1 : tiles[tile].right;
+        }
+      tile_of[i] = tile;
+    }
+  });
+  NewLists result{std::vector<Long>(count + 1), std::vector<Int>(points.count)};
+  for (const Int tile : tile_of) ++result.starts[tile + 1];
+  std::partial_sum(result.starts.begin(), result.starts.end(), result.starts.begin());
+  std::vector<Long> next(result.starts);
+  for (Index i = 0; i < points.count; ++i) result.items[next[tile_of[i]]++] = static_cast<Int>(i);
+  return result;
+}
+
+void spread_out(const Box* boxes, Lists members, Lattice points, const Cell* cells, Int* chosen, Team team) {
+  Loop(members.count, 2e4, team).run([&](Loop::Share& share) {
+    std::vector<Box> near;
+    for (Index t; share.next(t);) {
+      // A heap of boxes: those of i are 2 i and 2 i + 1, and the last kParts are the parts.
+      Box parts[2 * kParts];
+      parts[1] = boxes[t];
+      for (Index i = 2; i < 2 * kParts; ++i) parts[i] = half(parts[i / 2], longest_side(parts[i / 2]), i % 2);
+      near.clear();
+      Box reach = boxes[t];
+      for (Index part = 0; part < kParts; ++part) {
+        const Box own = widened(parts[kParts + part], 2);
+        for (int axis = 0; axis < kAxes; ++axis) {
+          reach.low[axis] = std::min(reach.low[axis], own.low[axis]);
+          reach.high[axis] = std::max(reach.high[axis], own.high[axis]);
+        }
+      }
+      if (cells) within(cells, reach, [&](const Box& point) { return near.push_back(point), true; });
+      Int* best = chosen + t * kParts;
+      Long least[kParts];
+      for (Index part = 0; part < kParts; ++part) {
+        const Box own = widened(parts[kParts + part], 2);
+        const bool empty = std::none_of(near.begin(), near.end(), [&](const Box& point) { return meets(point, own); });
+        best[part] = -1, least[part] = empty ? std::numeric_limits<Long>::max() : -1;
+      }
+      if (*std::max_element(least, least + kParts) < 0) continue;
+      for (Index k = 0; k < members.size(t); ++k) {
+        const Box point = box_of(points, members[t][k]);
+        Index i = 1;
+        while (i < kParts) i = 2 * i + !meets(parts[2 * i], point);
+        const Index part = i - kParts;
+        const Long distance = off_centre(parts[i], point.low);
+        if (distance > least[part]) continue;
+        if (distance == least[part]) {
+          const Box other = box_of(points, best[part]);
+          if (!std::lexicographical_compare(point.low, point.low + kAxes, other.low, other.low + kAxes)) continue;
+        }
+        best[part] = members[t][k], least[part] = distance;
+      }
+    }
+  });
+}
+
+}  // namespace hyvar

@@ -1,0 +1,135 @@
+"""The kernels for many readings, as functions that allocate their results. cpp/neighbours.hpp states what each does."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hyvar._checks import Array, Indices, Mask
+from hyvar.kernels import _numpy, _numpy_systems, _numpy_trees
+from hyvar.kernels._backend import backend
+from hyvar.kernels._numpy_systems import Model
+from hyvar.kernels._numpy_trees import AXES, PARTS, Ints
+from hyvar.kernels._threads import threads
+
+
+class Lists(NamedTuple):
+    """List i is items[starts[i]:starts[i + 1]]."""
+
+    starts: Indices
+    items: Ints
+
+    @classmethod
+    def of(cls, sizes: Indices, items: Any) -> "Lists":
+        return cls(np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64), np.ascontiguousarray(items, np.int32))
+
+    @property
+    def sizes(self) -> Indices:
+        return np.diff(self.starts)
+
+    def take(self, lists: Indices) -> "Lists":
+        sizes = self.sizes[lists]
+        return Lists.of(sizes, self.items[runs(self.starts[lists], sizes)])
+
+    def naming(self, names: Any) -> "Lists":
+        """With each item replaced by its entry in `names`."""
+        return Lists(self.starts, np.asarray(names, np.int32).take(self.items))
+
+
+def runs(firsts: Any, sizes: Any) -> Indices:
+    """`sizes` consecutive numbers from each of `firsts`, joined."""
+    return np.repeat(firsts - np.cumsum(sizes) + sizes, sizes) + np.arange(np.sum(sizes))
+
+
+def _trees() -> Any:
+    return _numpy_trees if backend() is _numpy else backend()
+
+
+def _systems(model: Model | None = None) -> Any:
+    own = model and any(callable(spec) for _, correlations in model[1] for spec, _ in correlations)
+    return _numpy_systems if own or backend() is _numpy else backend()
+
+
+class Tree:
+    """A binary tree of (axes, p) integer positions. A box is a row of AXES least coordinates and AXES greatest."""
+
+    def __init__(self, positions: Ints) -> None:
+        count = positions.shape[1]
+        self.cells, self.order = np.empty((2 * count - 1, 2 * AXES + 4), np.int32), np.empty(count, np.int32)
+        _trees().build_tree(positions, self.cells, self.order, threads())
+
+    boxes = property(lambda self: self.cells[:, : 2 * AXES])
+    firsts = property(lambda self: self.cells[:, 2 * AXES])
+    counts = property(lambda self: self.cells[:, 2 * AXES + 1])
+    representatives = property(lambda self: self.cells[:, 2 * AXES + 2])
+
+    def nearest(
+        self,
+        boxes: Ints,
+        outside: int,
+        most: int,
+        far: int = 0,
+        *,
+        mixed: Mask | None = None,
+        keys: Ints | None = None,
+        barred: Ints | None = None,
+    ) -> Lists:
+        """For each box, the cells within it and the `outside` nearest others."""
+        boxes = np.ascontiguousarray(boxes)
+        return Lists(*_trees().nearest(self.cells, mixed, keys, barred, boxes, outside, most, far, threads()))
+
+    def tiles(self, whole: Ints, most: int, positions: Ints) -> tuple[Ints, Lists]:
+        """Boxes that fill `whole` and have at most `most` of the tree's positions round them, and which of the other
+        `positions` lie in each. Many hold none."""
+        tiles = _trees().cut_tiles(self.cells, whole[None], most, threads())
+        return tiles[:, : 2 * AXES], Lists(*_trees().locate(tiles, positions, threads()))
+
+
+def spread_out(boxes: Ints, members: Lists, positions: Ints, apart_from: Tree | None = None) -> Ints:
+    """Up to 16 members of each box that cover it evenly, but for the parts that are near a position of the tree."""
+    chosen, cells = np.empty((len(boxes), PARTS), np.int32), apart_from and apart_from.cells
+    _trees().spread_out(np.ascontiguousarray(boxes), members, positions, cells, chosen, threads())
+    return chosen[chosen >= 0]
+
+
+class Readings(NamedTuple):
+    """A covariance's terms, a (p, layers, row) table of the points that make up each reading, and their noise."""
+
+    model: Model
+    table: Array
+    noise: Array
+
+
+def summarise(readings: Readings, tree: Tree) -> tuple[Readings, Mask]:
+    """A mean reading for each cell, and which cells have none because their readings are unlike."""
+    total = len(tree.cells)
+    means, errors, mixed = np.empty((total, *readings.table.shape[1:])), np.empty(total), np.empty(total, bool)
+    _systems(readings.model).summarise(*readings, tree.cells, tree.order, means, errors, mixed, threads())
+    return Readings(readings.model, means, errors), mixed
+
+
+def condition(readings: Readings, neighbours: Lists, members: Lists) -> Array:
+    """Each group's [B, L], row by row: its members are B times its neighbours plus L times standard normals."""
+    coefficients = np.empty(int(members.sizes @ (members.sizes + neighbours.sizes)))
+    _systems(readings.model).condition(*readings, neighbours, members, coefficients, threads())
+    return coefficients
+
+
+def sweep(kind: int, neighbours: Lists, members: Lists, coefficients: Array, rows: Array) -> Array:
+    """Each row's RESIDUAL or its WHITENED form at the members, or the row times the PRECISION or the COVARIANCE."""
+    result = np.empty((len(rows), rows.shape[1] if kind >= _numpy_systems.PRECISION else len(members.items)))
+    _systems().sweep(kind, neighbours, members, coefficients, np.ascontiguousarray(rows), result, threads())
+    return result
+
+
+def explained(readings: Readings, neighbours: Lists, members: Lists, coordinates: Array, features: Array) -> Array:
+    """The variance that each tile's neighbours explain at its members, which are places."""
+    result = np.zeros((1, coordinates.shape[1]))
+    _systems(readings.model).predict(*readings, neighbours, members, coordinates, features, None, result, threads())
+    return result[0]
+
+
+def interpolate(
+    readings: Readings, neighbours: Lists, members: Lists, coordinates: Array, scales: Array, values: Array, out: Array
+) -> None:
+    """Add to out[k] the sum over f of scales[f] times the mean at the places, where the readings are values[k, f]."""
+    _systems(readings.model).predict(*readings, neighbours, members, coordinates, scales, values, out, threads())

@@ -1,0 +1,133 @@
+"""The NumPy twins of the kernels that find neighbours. cpp/neighbours.hpp states what each does.
+
+They are plain rather than quick: a search looks at every cell.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hyvar._checks import Indices, Mask
+
+AXES, PARTS = 4, 16
+Ints: TypeAlias = NDArray[np.int32]
+Pair: TypeAlias = tuple[Indices, Ints]
+_COUNT, _REPRESENTATIVE = 2 * AXES + 1, 2 * AXES + 2
+
+
+def _rows(positions: Ints) -> Indices:
+    rows = np.zeros((positions.shape[1], AXES), np.int64)
+    rows[:, : len(positions)] = positions.T
+    return rows
+
+
+def _pair(lists: list[Any]) -> Pair:
+    starts = np.cumsum([0, *map(len, lists)], dtype=np.int64)
+    return starts, np.concatenate([np.zeros(0, np.int32), *lists]).astype(np.int32)
+
+
+def _off_centre(box: Any, points: Indices) -> Indices:
+    return np.asarray(np.square(2 * points - box[:AXES] - box[AXES:]).sum(axis=-1))
+
+
+def _halves(box: Any) -> tuple[int, Any, Any]:
+    axis, left, right = int(np.argmax(box[AXES:] - box[:AXES])), box.copy(), box.copy()
+    left[AXES + axis] = (box[axis] + box[AXES + axis]) // 2
+    right[axis] = left[AXES + axis] + 1
+    return axis, left, right
+
+
+def _inside(points: Indices, box: Any, halves: int = 0) -> Mask:
+    """Whether points lie in the box, with a margin of so many halves of each side."""
+    margin = (box[AXES:] - box[:AXES] + 1) * halves // 2
+    return np.asarray(((points >= box[:AXES] - margin) & (points <= box[AXES:] + margin)).all(axis=1))
+
+
+def _distinct(cells: Ints) -> Indices:
+    return np.unique(cells[cells[:, _COUNT] == 1, :AXES], axis=0).astype(np.int64)
+
+
+def build_tree(positions: Ints, cells: Ints, order: Ints, threads: int) -> None:
+    points = _rows(positions)
+
+    def grow(cell: int, first: int, own: Indices) -> int:
+        box = np.concatenate([points[own].min(axis=0), points[own].max(axis=0)])
+        order[first] = best = own[0]
+        if len(own) > 1:
+            axis, half, _ = _halves(box)
+            left = points[own, axis] <= half[AXES + axis]
+            left = np.arange(len(own)) < len(own) // 2 if left.all() else left
+            count = int(left.sum())
+            both = [grow(cell + 1, first, own[left]), grow(cell + 2 * count, first + count, own[~left])]
+            best = both[np.argmin(_off_centre(box, points[both]))]
+        cells[cell] = *box, first, len(own), best, 0
+        return int(best)
+
+    grow(0, 0, np.arange(len(points)))
+
+
+def nearest(
+    cells: Ints,
+    mixed: Mask | None,
+    keys: Ints | None,
+    barred: Ints | None,
+    boxes: Ints,
+    outside: int,
+    most: int,
+    far: int,
+    threads: int,
+) -> Pair:
+    low, high = (np.array(cells[:, start : start + AXES].T, np.int64, order="C") for start in (0, AXES))
+    numbers, counts, lists = np.arange(len(cells)), cells[:, _COUNT], []
+    may_merge = np.full(len(cells), far > 0) if mixed is None else ~mixed & (far > 0)
+    least, ends = np.square(high - low).sum(axis=0) * far, numbers + 2 * counts - 1
+    own = None if keys is None else keys[cells[:, _REPRESENTATIVE]]
+    for number, box in enumerate(boxes[:, :, None]):
+        distance = np.square(np.maximum(np.maximum(low - box[AXES:], box[:AXES] - high), 0)).sum(axis=0)
+        stands = (counts == 1) | (may_merge & (least <= distance))
+        if own is not None and barred is not None:
+            stands &= (own < barred[number, 0]) | (own >= barred[number, 1])
+        # A cell that stands for its points hides the cells within it.
+        found = np.flatnonzero(stands)
+        found = found[found >= np.maximum.accumulate(np.append(0, ends[found]))[:-1]]
+        wanted = min(most, outside + np.count_nonzero(distance[found] == 0))
+        lists.append(np.sort(found[np.argsort(distance[found], kind="stable")[:wanted]]))
+    return _pair(lists)
+
+
+def cut_tiles(cells: Ints, whole: Ints, most: int, threads: int) -> Ints:
+    tiles: list[list[int]] = []
+
+    def cut(box: Ints, near: Indices) -> None:
+        (axis, left, right), near = _halves(box), near[_inside(near, box, 1)]
+        tiles.append(own := [*box, axis, 0])
+        if len(near) > most and box[axis] < box[AXES + axis]:
+            cut(left, near)
+            own[-1] = len(tiles)
+            cut(right, near)
+
+    cut(whole[0], _distinct(cells))
+    return np.array(tiles, np.int32)
+
+
+def locate(tiles: Ints, positions: Ints, threads: int) -> Pair:
+    points, tile = _rows(positions), np.zeros(positions.shape[1], np.int64)
+    while len(going := np.flatnonzero(tiles[tile, -1])):
+        own = tile[going]
+        axis = tiles[own, -2]
+        tile[going] = np.where(points[going, axis] <= tiles[own + 1, AXES + axis], own + 1, tiles[own, -1])
+    starts = np.append(0, np.cumsum(np.bincount(tile, minlength=len(tiles))))
+    return starts.astype(np.int64), np.argsort(tile, kind="stable").astype(np.int32)
+
+
+def spread_out(boxes: Ints, members: Pair, positions: Ints, cells: Ints | None, chosen: Ints, threads: int) -> None:
+    points, others = _rows(positions), np.zeros((0, AXES), np.int64) if cells is None else _distinct(cells)
+    chosen[:] = -1
+    for box, own, best in zip(boxes, np.split(members[1], members[0][1:-1]), chosen, strict=False):
+        parts, near = [box], others[_inside(others, box, 4)]
+        while len(parts) < PARTS:
+            parts = [half for part in parts for half in _halves(part)[1:]]
+        for number, part in enumerate(parts):
+            if len(within := own[_inside(points[own], part)]) and not _inside(near, part, 2).any():
+                best[number] = within[np.lexsort((*points[within].T[::-1], _off_centre(part, points[within])))[0]]

@@ -1,0 +1,149 @@
+"""The local solver: conjugate gradients on a stand-in for B, and the variance from tiles."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from hyvar import kernels
+from hyvar._checks import Array, Indices, Mask
+from hyvar.covariance import Pairwise, batches
+from hyvar.innovations import NeighbourFactor, Neighbourhoods
+from hyvar.solvers._local_covariance import LocalCovariance
+from hyvar.solvers._tiles import LocalVariance
+
+_NEIGHBOURS = 24
+_MOST_ITERATIONS = 1000
+# The root mean square residual that is left, as a share of each reading's error.
+_RESIDUAL = 2e-4
+
+
+def _dots(left: Array, right: Array) -> Array:
+    return np.asarray(np.einsum("ki,ki->k", left, right))
+
+
+def conjugate_rows(
+    product: Callable[[Array], Array],
+    nearly_solve: Callable[[Array], Array],
+    rows: Array,
+    done: Callable[[Array, Array, Array], Mask],
+    limit: int = _MOST_ITERATIONS,
+) -> tuple[Array, Indices, Mask]:
+    """Flexible conjugate gradients for each row: the solutions, their iterations and whether they converged.
+
+    A row stops when `done` says so of its residual, that residual's squared norm through `nearly_solve`, and the
+    solution's through `product`. So it does not depend on the other rows.
+    """
+    solution, iterations, converged = np.zeros(rows.shape), np.zeros(len(rows), np.int64), ~rows.any(axis=1)
+    going = np.flatnonzero(~converged)
+    residual, energy = rows[going], np.zeros(len(going))
+    direction = nearly_solve(residual)
+    while len(going):
+        image = product(direction)
+        curvature, slope = _dots(direction, image), _dots(direction, residual)
+        length = np.divide(slope, curvature, out=np.zeros(len(going)), where=curvature > 0)
+        solution[going] += length[:, None] * direction
+        residual -= length[:, None] * image
+        energy += length * slope
+        iterations[going] += 1
+        step = nearly_solve(residual)
+        converged[going] = done(residual, _dots(residual, step), energy)
+        if not (kept := ~converged[going] & (curvature > 0) & (iterations[going] < limit)).all():
+            going, residual, energy, curvature = going[kept], residual[kept], energy[kept], curvature[kept]
+            step, image, direction = step[kept], image[kept], direction[kept]
+        direction *= -(_dots(step, image) / curvature)[:, None]
+        direction += step
+    return solution, iterations, converged
+
+
+class LocalSystem:
+    """H B Hᵀ plus (p,) variances of `noise`, which are infinite where a reading is missing."""
+
+    def __init__(self, covariance: LocalCovariance, noise: Array) -> None:
+        self.covariance, self._size = covariance, len(noise)
+        present = np.isfinite(noise)
+        self._present = slice(None) if present.all() else np.flatnonzero(present)
+        local = covariance.sensors.local
+        self._sensors, self._noise = local if present.all() else local[self._present], noise[self._present]
+        self._low_rank = covariance.low_rank[:, self._present]
+        # Rounding hides any error that is smaller than this.
+        self._noise = np.maximum(self._noise, kernels.JITTER * self._sensors.centred.variance())
+        #: Of each row in the latest solve.
+        self.iterations, self.converged = np.zeros(0, np.int64), np.ones(0, bool)
+
+    def _whole(self, rows: Array) -> Array:
+        if isinstance(self._present, slice):
+            return rows
+        whole = np.zeros((len(rows), self._size))
+        whole[:, self._present] = rows
+        return whole
+
+    @cached_property
+    def _factor(self) -> NeighbourFactor:
+        return NeighbourFactor(self._sensors, self._noise, Neighbourhoods.earlier(self._sensors, _NEIGHBOURS))
+
+    def _through_low_rank(self, solved: Array) -> tuple[Array, Array]:
+        """Of F A⁻¹, where F has the features of low rank: L with L Lᵀ = I + F A⁻¹ Fᵀ, and L⁻¹ F A⁻¹."""
+        inner = solved @ self._low_rank.T
+        values, vectors = scipy.linalg.eigh((inner + inner.T) / 2)
+        whitener = (vectors / np.sqrt(1 + np.maximum(values, 0))).T
+        return whitener, whitener @ solved
+
+    @cached_property
+    def _correction(self) -> Array:
+        return self._through_low_rank(self._factor.solve(self._low_rank))[1]
+
+    def _solve(self, rows: Array, low_rank: bool) -> Array:
+        def product(weights: Array) -> Array:
+            return self.covariance.product(self._whole(weights), low_rank)[:, self._present] + self._noise * weights
+
+        def nearly_solve(residual: Array) -> Array:
+            found = self._factor.solve(residual)
+            return (
+                found - residual @ self._correction.T @ self._correction if low_rank and len(self._low_rank) else found
+            )
+
+        def done(residual: Array, left: Array, energy: Array) -> Mask:
+            return np.asarray(_dots(residual, residual / self._noise) <= _RESIDUAL**2 * energy)
+
+        if not len(self._noise):
+            self.iterations, self.converged = np.zeros(len(rows), np.int64), np.ones(len(rows), bool)
+            return rows
+        with kernels.serial_blas:
+            found = [conjugate_rows(product, nearly_solve, rows[span], done) for span in batches(len(rows), self._size)]
+        solution, self.iterations, self.converged = map(np.concatenate, zip(*found, strict=True))
+        return solution
+
+    def solve(self, rows: Array) -> Array:
+        """The weights (H B Hᵀ + noise)⁻¹ d for each row d. They are zero where a reading is missing."""
+        return self._whole(self._solve(rows[:, self._present], True))
+
+    @cached_property
+    def _tiles(self) -> LocalVariance | None:
+        seen = np.flatnonzero(self._sensors.centred.variance() > 0)
+        if not len(seen):
+            return None
+        sensors = self._sensors if len(seen) == len(self._noise) else self._sensors[seen]
+        return LocalVariance(sensors, self._noise[seen], self.covariance.places.local, self.covariance.gather)
+
+    @cached_property
+    def _woodbury(self) -> tuple[Array, Array]:
+        return self._through_low_rank(self._solve(self._low_rank, False))
+
+    @property
+    def settled(self) -> bool:
+        """Whether more neighbours made no difference to the variance."""
+        return self._tiles is None or self._tiles.settled
+
+    def variance(self, places: Pairwise | None = None) -> Array:
+        """The posterior variance at the covariance's own places, or at some of them."""
+        own = self.covariance.places if places is None else places
+        total = own.local.variance() if self._tiles is None else self._tiles(None if places is None else own.local)
+        if len(self._low_rank):
+            with kernels.serial_blas:
+                (whitener, weights), features = self._woodbury, own.low_rank()
+                for span in batches(len(weights), len(own)):
+                    left = whitener[span] @ features - self.covariance.spread(self._whole(weights[span]), places, False)
+                    total += np.einsum("rn,rn->n", left, left)
+        return total

@@ -1,0 +1,121 @@
+"""A stand-in for B whose products cost time linear in the readings and the places.
+
+Each correlation is replaced by that of a field which is built up from coarse to fine, every group of points from its
+earlier neighbours. The points are the sensors', and some anchors where those leave gaps. Any other place then follows
+from the points round its tile. The field has no noise, so near points screen off far ones whatever the readings' errors
+are, and every reading still reaches every place. Schäfer, Katzfuss and Owhadi, "Sparse Cholesky Factorization by
+Kullback-Leibler Minimization".
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from hyvar import kernels
+from hyvar._checks import Array
+from hyvar.covariance import PairTerm, Pairwise, batches
+from hyvar.innovations import NeighbourFactor, Neighbourhoods, coarse_to_fine, evenly
+from hyvar.solvers._tiles import COUNTS, FAR, Gather, Tiling, alone, neighbours_of, with_variance
+
+_SAMPLED_GROUPS = 24
+# The share by which a point's variance, given its neighbours, may exceed that given twice as many. The square root of
+# it is the error of the point's mean, in standard deviations.
+_SETTLED = 2e-4
+
+
+class _Field:
+    """One term, at the points that sensors read and at some places."""
+
+    def __init__(self, points: Pairwise, places: Pairwise, gather: Gather) -> None:
+        self._read, points = with_variance(points)
+        self._features, (self._active, places) = points.features, with_variance(places)
+        self._tiling = tiling = Tiling(points, places, gather)
+        coordinates = np.hstack([points.coordinates, tiling.anchors().coordinates])
+        self._tree = tree = (
+            tiling.tree if coordinates.shape[1] == len(points) else kernels.Tree(tiling.lattice(coordinates))
+        )
+        unit = Pairwise(coordinates, [points.terms[0]._replace(features=np.ones_like(coordinates[:1]))], points.widths)
+        groups, self._unit = coarse_to_fine(tree), unit.readings(0.0)
+        sample, found = evenly(np.arange(len(groups[0])), _SAMPLED_GROUPS), {}
+        for self.count, more in zip(COUNTS, (*COUNTS[2:], 546, 819), strict=True):
+            for count in {self.count, more} - set(found):
+                used, own = Neighbourhoods.within(tree, *groups, count, FAR, sample).compact()
+                found[count] = NeighbourFactor(unit[used], 0.0, own).pivots ** 2 + 1e4 * kernels.JITTER
+            self.settled = bool(np.mean(found[self.count] / found[more]) <= 1 + _SETTLED)
+            if self.settled:
+                break
+        self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, self.count, FAR))
+
+    def _values(self, weights: Array) -> Array:
+        """(k, f, points): the correlation times each feature times each row of weights."""
+        (count, size), total = self._features.shape, len(self._tree.order)
+        rows = np.zeros((len(weights), count, total))
+        np.multiply(weights[:, None, self._read], self._features, out=rows[:, :, :size])
+        return self._factor.product(rows.reshape(-1, total)).reshape(rows.shape)
+
+    def add_product(self, weights: Array, out: Array) -> None:
+        for span in batches(len(weights), self._features.size):
+            values = self._values(weights[span])[:, :, : self._features.shape[1]]
+            out[span, self._read] += np.einsum("kfn,fn->kn", values, self._features)
+
+    def _tiles(self, places: Pairwise | None = None) -> tuple[kernels.Lists, kernels.Lists]:
+        boxes, members = self._tiling.locate(places)
+        return neighbours_of(self._tree, boxes, self.count).naming(self._tree.representatives), members
+
+    @cached_property
+    def _own_tiles(self) -> tuple[kernels.Lists, kernels.Lists]:
+        return self._tiles()
+
+    def add_spread(self, weights: Array, places: Pairwise | None, out: Array) -> None:
+        active, own = (self._active, self._tiling.places) if places is None else with_variance(places)
+        tiles = self._own_tiles if places is None else self._tiles(own)
+        for span in batches(len(weights), self._features.size):
+            values = self._values(weights[span])
+            found = out[span] if isinstance(active, slice) else np.zeros((len(values), len(own)))
+            kernels.interpolate(self._unit, *tiles, own.coordinates, own.features, values, found)
+            if not isinstance(active, slice):
+                out[span, active] += found
+
+
+class LocalCovariance:
+    """B between some sensors, and from them to some places. Terms of low rank are exact."""
+
+    def __init__(self, sensors: Pairwise, places: Pairwise, gather: Gather = alone) -> None:
+        self.sensors, self.places, self.gather = sensors, places, gather
+        points, self.low_rank = sensors.points, sensors.low_rank()
+        self._fields = {
+            number: _Field(points.with_terms([term]), self._only(places, number), gather)
+            for number, term in enumerate(points.terms)
+            if term.correlations and term.features.any()
+        }
+
+    @staticmethod
+    def _only(places: Pairwise, number: int) -> Pairwise:
+        term: PairTerm = places.terms[number]
+        return places.with_terms([term])
+
+    @property
+    def settled(self) -> bool:
+        """Whether more neighbours made no difference."""
+        return all(field.settled for field in self._fields.values())
+
+    def product(self, weights: Array, low_rank: bool = True) -> Array:
+        """H B Hᵀ w for each row w, with or without the terms of low rank."""
+        rows = self.sensors.unread(weights)
+        total = np.zeros(rows.shape)
+        for field in self._fields.values():
+            field.add_product(rows, total)
+        total = self.sensors.read(total)
+        if low_rank and len(self.low_rank):
+            total += weights @ self.low_rank.T @ self.low_rank
+        return total
+
+    def spread(self, weights: Array, places: Pairwise | None = None, low_rank: bool = True) -> Array:
+        """B Hᵀ w for each row w, at its own places or at some of them."""
+        rows, own = self.sensors.unread(weights), self.places if places is None else places
+        total = np.zeros((len(rows), len(own)))
+        for number, field in self._fields.items():
+            field.add_spread(rows, None if places is None else self._only(places, number), total)
+        if low_rank and len(self.low_rank):
+            total += weights @ self.low_rank.T @ own.low_rank()
+        return total
