@@ -11,6 +11,7 @@ from hyvar.solvers._series import SeriesSolver
 from hyvar.solvers._unpreconditioned import StateSpaceSolver
 from hyvar.solvers._two_way import TwoWayPosterior, TwoWayPrediction
 from hyvar.solvers._step_weights import StepGroup
-from hyvar.solvers._cells import CellTree, halves
-from hyvar.solvers._patches import CellReadings, Patch
-from hyvar.solvers._two_way_local import LocalTwoWay, TwoWayTerms
+from hyvar.solvers._cells import halves, halves_of, over_cells
+from hyvar.solvers._patches import patches_round
+from hyvar.solvers._two_way_local import LocalTwoWay
+from hyvar.solvers._two_way_terms import TwoWayTerms

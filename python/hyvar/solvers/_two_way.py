@@ -91,6 +91,10 @@ class TwoWayPosterior:
         return np.asarray((rows @ weighted.transpose(0, 2, 1)).sum(axis=0) - hidden @ hidden.T)
 
     @property
+    def summed(self) -> Array:
+        return np.asarray(self.solved.sum(axis=0))
+
+    @property
     def chi_squared(self) -> float:
         return float(np.vdot(self.solved, self._departures))
 
@@ -102,7 +106,7 @@ class TwoWayPosterior:
     def gradients(self) -> tuple[Array, Array]:
         """The derivatives of `cost` with respect to each entry of P and of Q."""
         sites, slopes, weights = self.for_sites, self.for_slopes, self.weights
-        summed, through = self.solved.sum(axis=0), sites @ self._total + slopes @ self.weighted.sum(axis=0)
+        summed, through = self.summed, sites @ self._total + slopes @ self.weighted.sum(axis=0)
         persisting = self._total - through.T @ through - np.outer(summed, summed)
 
         # What θ explains is Σ D_k Z_k FᵀF Z_kᵀ D_k. Half of it is added up, and then its transpose.

@@ -1,58 +1,46 @@
-"""The two-way posterior's mean for any number of sensors, by an iteration whose cost is linear in the readings.
+"""The two-way posterior for any number of sensors, at a cost that is linear in the readings and the places.
 
 In the notation of `_two_way.py`, with S_k = Q + noise at step k's readings, the weights w and their sum a solve
 
-    S_k w_k + P a + X_kᵀ β = d_k,    a = Σ w_k,    β = Σ X_k w_k.
+    S_k w_k + X_kᵀ Σ X_j w_j + P a = d_k,    Σ w_k - a = 0.
+
+With a as an unknown of its own, the iteration needs no more steps however large P is beside Q.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections import deque
+from functools import cached_property
 
 import numpy as np
 
+from hyvar import kernels
 from hyvar._checks import Array, Indices, Mask
 from hyvar.covariance import Pairwise
 from hyvar.innovations import NeighbourFactor, Neighbourhoods
-from hyvar.solvers._local import LocalCovariance
+from hyvar.solvers._local import LocalSystem
+from hyvar.solvers._local_covariance import LocalCovariance
+from hyvar.solvers._patches import TwoWayVariance
 from hyvar.solvers._step_weights import lower_inverse, lower_root
+from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms
 
-_NEIGHBOURS = 30
-_TOLERANCE, _MOST_ITERATIONS = 1e-3, 500
-# The least noise, as a share of a sensor's variance, so that sensors at one position can be told apart.
-_JITTER = 1e-10
-
-
-class TwoWayTerms(NamedTuple):
-    """P and Q at n places. Each is a `Pairwise`, plus the products of (f, n) features whose slopes are unknown."""
-
-    persisting: Pairwise | None
-    persisting_slopes: Array
-    passing: Pairwise
-    passing_slopes: Array
-
-    @property
-    def parts(self) -> list[Pairwise]:
-        """The passing part, and then any that persists."""
-        return [self.passing] + ([] if self.persisting is None else [self.persisting])
-
-    def take(self, places: Indices | slice) -> "TwoWayTerms":
-        persisting = None if self.persisting is None else self.persisting[places]
-        slopes = self.persisting_slopes[:, places], self.passing_slopes[:, places]
-        return TwoWayTerms(persisting, slopes[0], self.passing[places], slopes[1])
+_NEIGHBOURS = 24
+# The squared residual that may be left, for each reading and in all. The root of the total about bounds the error of any
+# mean, in standard deviations. The last is a share of the first residual, below which there is only rounding.
+_EACH, _IN_ALL, _ROUNDING = 1e-6, 1e-2, 1e-22
+_MOST_ITERATIONS, _KEPT_DIRECTIONS = 400, 10
 
 
-def _root_of_posterior(information: Array) -> Array:
+def _posterior_root(information: Array) -> Array:
     """F such that FᵀF is the posterior covariance of slopes whose prior covariance is the identity."""
-    return lower_inverse(lower_root(information + np.eye(len(information)))) if len(information) else information
+    return lower_inverse(lower_root(information + np.eye(len(information))))
 
 
 class _Inverse:
-    """About the inverse of a covariance with slopes and noise: a neighbour factor, and Woodbury's identity."""
+    """About the inverse of a covariance with slopes and noise, by a neighbour factor and Woodbury's identity."""
 
     def __init__(self, part: Pairwise, slopes: Array, noise: Array) -> None:
         self._factor = NeighbourFactor(part, noise, Neighbourhoods.earlier(part, _NEIGHBOURS))
         solved = self._factor.solve(slopes)
-        self.root = _root_of_posterior(solved @ slopes.T)
+        self.root = _posterior_root(solved @ slopes.T)
         self._explained = self.root @ solved
 
     def __call__(self, rows: Array) -> Array:
@@ -62,14 +50,14 @@ class _Inverse:
 class _StepInverses:
     """About each D_k. Steps that have the same readings and the same noise share a factor."""
 
-    def __init__(self, terms: TwoWayTerms, noise: Array, present: Mask) -> None:
-        noise, alike = np.broadcast_to(noise, present.shape), dict[bytes, list[int]]()
-        for step in np.flatnonzero(present.any(axis=1)):
-            alike.setdefault(np.where(present[step], noise[step], 0.0).tobytes(), []).append(step)
-        self.roots, self._each = np.tile(np.eye(len(terms.passing_slopes)), (len(present), 1, 1)), []
+    def __init__(self, terms: TwoWayTerms, precision: Array) -> None:
+        alike: dict[bytes, list[int]] = {}
+        for step in np.flatnonzero(precision.any(axis=1)).tolist():
+            alike.setdefault(precision[step].tobytes(), []).append(step)
+        self.roots, self._each = np.tile(np.eye(len(terms.passing_slopes)), (len(precision), 1, 1)), []
         for steps in alike.values():
-            read = np.flatnonzero(present[steps[0]])
-            inverse = _Inverse(terms.passing[read], terms.passing_slopes[:, read], noise[steps[0], read])
+            read = np.flatnonzero(precision[steps[0]])
+            inverse = _Inverse(terms.passing[read], terms.passing_slopes[:, read], 1 / precision[steps[0], read])
             self.roots[steps] = inverse.root
             self._each.append((steps, read, inverse))
 
@@ -83,35 +71,111 @@ class _StepInverses:
         return result
 
 
-def _with_slopes(product: Callable[[Array], Array], ours: Array, theirs: Array) -> Callable[[Array], Array]:
-    return lambda rows: product(rows) + rows @ ours.T @ theirs
+class _Equations:
+    """The equations above, for w and a stacked as K + 1 rows.
+
+    The mean over the steps of what passes has about the covariance A = Q / K + noise / (a sensor's readings). Residuals
+    are measured through D in the first equation, and through A in the second.
+    """
+
+    def __init__(self, terms: TwoWayTerms, regressors: Array, precision: Array, parts: list[LocalCovariance]) -> None:
+        (self._persisting, self._passing), self._regressors = parts, regressors
+        self._present: Mask = precision > 0
+        self._noise, self._mean_noise = 1 / np.where(self._present, precision, np.inf), 1 / precision.sum(axis=0)
+        self._steps = np.count_nonzero(self._present.any(axis=1))
+        self._each_step = _StepInverses(terms, precision)
+        weighted = self._each_step(regressors)
+        root = _posterior_root(np.einsum("kap,kbp->ab", weighted, regressors))
+        self._explained = root @ weighted
+
+        slopes = np.vstack([terms.persisting_slopes, terms.passing_slopes / np.sqrt(self._steps)])
+        self._both = _Inverse(terms.both(self._steps), slopes, self._mean_noise)
+        # The root is triangular, so its first rows are those of the persisting slopes alone.
+        count = len(terms.persisting_slopes)
+        self.roots = SlopeRoots(self._both.root[:count, :count], root, self._each_step.roots)
+
+    def _weighted(self, rows: Array) -> Array:
+        return np.asarray(self._each_step(rows) - np.einsum("kqp,kp->q", self._explained, rows) @ self._explained)
+
+    def _of_mean(self, row: Array) -> Array:
+        return np.asarray(self._passing.product(row) / self._steps + self._mean_noise * row)
+
+    def _direction(self, measured: Array) -> tuple[Array, Array, Array]:
+        """From a measured residual: a step that would about remove it, the step's image, and that as measured."""
+        summed = self._both(self._of_mean(measured[:-1].sum(axis=0, keepdims=True)) - measured[-1:])
+        persisting = self._persisting.product(summed) * self._present
+        weights = measured[:-1] - self._weighted(persisting)
+        slopes = np.einsum("kqp,kp->q", self._regressors, weights)
+        first = (self._passing.product(weights) + slopes @ self._regressors) * self._present
+        first += self._noise * weights + persisting
+        second = weights.sum(axis=0) - summed
+        image, seen = np.vstack([first, second]), np.vstack([self._weighted(first), self._of_mean(second)])
+        return np.vstack([weights, summed]), image, seen
+
+    def solve(self, departures: Array) -> tuple[Array, bool]:
+        """The solution, and whether it converged, by generalised conjugate residuals.
+
+        Eisenstat, Elman and Schultz, "Variational Iterative Methods for Nonsymmetric Systems of Linear Equations".
+        """
+        residual, measured = (np.pad(rows, ((0, 1), (0, 0))) for rows in (departures, self._weighted(departures)))
+        solution, earlier = np.zeros(residual.shape), deque[tuple[Array, Array, Array]](maxlen=_KEPT_DIRECTIONS)
+        enough = max(min(_EACH * self._present.sum(), _IN_ALL), _ROUNDING * np.vdot(residual, measured))
+        for _ in range(_MOST_ITERATIONS):
+            if np.vdot(residual, measured) <= enough:
+                return solution, True
+            step, image, seen = new = self._direction(measured)
+            for old in earlier:
+                overlap = np.vdot(image, old[2])
+                for ours, theirs in zip(new, old, strict=True):
+                    ours -= overlap * theirs
+            if not (square := np.vdot(image, seen)) > 0:
+                break
+            for ours in new:
+                ours /= np.sqrt(square)
+            earlier.append(new)
+            length = np.vdot(residual, seen)
+            solution += length * step
+            residual -= length * image
+            measured -= length * seen
+        return solution, False
 
 
 class LocalTwoWay:
-    """As `TwoWayPosterior`, of which it has `solved`, `slopes` and `chi_squared`. Every sensor needs a reading."""
+    """As `TwoWayPosterior`, for places like those of `cover`. Every sensor needs a reading.
 
-    def __init__(self, departures: Array, regressors: Array, terms: TwoWayTerms, noise: Array) -> None:
-        self.present = present = ~np.isnan(departures)
-        self.departures, self.regressors, self.terms = np.nan_to_num(departures), regressors, terms
-        self.noise = noise = np.where(present.any(axis=0) if noise.ndim == 1 else present, noise, 1.0) + _JITTER * sum(part.variance() for part in terms.parts)
-        self._covariances = [LocalCovariance(part, part[:0]) for part in terms.parts]
-        self._each_step = _StepInverses(terms, noise, present)
-        #: Roots of the slopes' posterior covariances: of those at each step, of those that persist, and of β.
-        self.passing_roots, self._persisting_root = self._each_step.roots, np.zeros((0, 0))
-        self._root = _root_of_posterior(np.einsum("kap,kbp->ab", self._each_step(regressors), regressors))
-        self._passing = _with_slopes(self._covariances[0].product, terms.passing_slopes, terms.passing_slopes)
-        if terms.persisting is not None:
-            self._persisting = _with_slopes(self._covariances[1].product, *[terms.persisting_slopes] * 2)
-            self._steps = steps = np.count_nonzero(present.any(axis=1))
-            self._mean_noise = 1 / (present / noise).sum(axis=0)
-            scaled = [term._replace(features=term.features / np.sqrt(steps)) for term in terms.passing.terms]
-            both = terms.persisting.with_terms([*terms.persisting.terms, *scaled])
-            self._both = _Inverse(both, terms.persisting_slopes, self._mean_noise)
-            self._persisting_root = self._both.root
-        self._solve()
+    Without a part that persists there is one step, and no regressor counts.
+    """
+
+    def __init__(
+        self, departures: Array, regressors: Array, terms: TwoWayTerms, noise: Array, cover: TwoWayTerms
+    ) -> None:
+        self.regressors, self.terms, self._cover = regressors, terms, cover
+        # Rounding hides any error that is smaller than this.
+        noise = np.maximum(noise, kernels.JITTER * terms.both().variance())
+        self.precision, self.departures = np.where(np.isnan(departures), 0.0, 1 / noise), np.nan_to_num(departures)
+        self._parts = [LocalCovariance(*own) for own in zip(terms.whole, cover.whole, strict=True)]
+        self._one_step = None if terms.persisting.terms else LocalSystem(self._parts[1], 1 / self.precision[0])
+        if self._one_step is None:
+            equations = _Equations(terms, regressors, self.precision, self._parts)
+            solution, self.converged = equations.solve(self.departures)
+            self.solved, self.summed, self._roots = solution[:-1], solution[-1], equations.roots
+        else:
+            self.solved = self._one_step.solve(self.departures)
+            self.summed, self.converged = self.solved[0], bool(self._one_step.converged.all())
+        self.slopes = np.einsum("kqp,kp->q", regressors, self.solved)
         self.chi_squared = float(np.vdot(self.solved, self.departures))
 
-    def shared(self, places: TwoWayTerms, regressors: Array) -> Array:
-        """(k, f, n): what the slopes that all steps share multiply, scaled to a posterior variance of 1."""
-        slopes = self._persisting_root @ places.persisting_slopes
-        return np.concatenate([np.broadcast_to(slopes, (len(regressors), *slopes.shape)), self._root @ regressors], 1)
+    def mean(self, places: TwoWayTerms, steps: Indices, regressors: Array) -> Array:
+        """(k, n), from the places' (k, q, n) regressors at those steps."""
+        each = zip(self._parts, (self.summed[None], self.solved[steps]), places.whole, strict=True)
+        return np.asarray(sum(part.spread(weights, own) for part, weights, own in each) + self.slopes @ regressors)
+
+    @cached_property
+    def patches(self) -> TwoWayVariance:
+        return TwoWayVariance(self.terms, self.regressors, self.precision, self._roots, self._cover)
+
+    def variance(self, places: TwoWayTerms, steps: Indices, regressors: Array) -> Array:
+        """(k, n), for steps in order."""
+        if self._one_step is None:
+            return self.patches(places, steps, regressors)
+        return self._one_step.variance(places.whole[1])[None]

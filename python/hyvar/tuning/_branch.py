@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hyvar._checks import Array
-from hyvar.covariance import ErrorTerm, ErrorTerms, Features, Frame, Pairwise, Parameter, Power, SensorPairs, Sizes
+from hyvar.covariance import ErrorTerm, ErrorTerms, Features, Frame, Pairwise, Parameter, Power, Predictors, SensorPairs, Sizes
 from hyvar.solvers import LocalTwoWay, TwoWayPosterior, TwoWayTerms
 from hyvar.tuning._site_series import SiteSeries
 
@@ -69,8 +69,7 @@ class Branch:
             terms = [own for own in self.terms if own.persists == persists and own.is_slope]
             return places.pairwise(terms, self.values).low_rank()
 
-        persisting = self.part(places, True, False) if self.has_series else None
-        return TwoWayTerms(persisting, slopes(True), self.part(places, False, False), slopes(False))
+        return TwoWayTerms(self.part(places, True, False), self.part(places, False, False), slopes(True), slopes(False))
 
     @property
     def has_series(self) -> bool:
@@ -111,10 +110,11 @@ class BranchSystem:
         matrices = persisting.between(persisting) if branch.has_series else None, passing.between(passing)
         return TwoWayPosterior(self._departures, self._regressors, *matrices, self.noise + branch.noise(self.features))
 
-    def local_posterior(self) -> LocalTwoWay:
-        """The same, by the local solver."""
-        terms, noise = self._branch.two_way(self.features), self.noise + self._branch.noise(self.features)
-        return LocalTwoWay(self._departures, self._regressors, terms, noise)
+    def local_posterior(self, cover: Predictors) -> LocalTwoWay:
+        """The same by the local solver, for places like those that `cover` the model."""
+        branch = self._branch
+        terms, noise = branch.two_way(self.features), self.noise + branch.noise(self.features)
+        return LocalTwoWay(self._departures, self._regressors, terms, noise, branch.two_way(Features(cover, branch.frame)))
 
 
 def _by_part(terms: Iterable[ErrorTerm], matrices: Iterable[Array]) -> dict[bool, Array]:

@@ -8,7 +8,7 @@ from hyvar._checks import Array, Indices
 from hyvar.covariance import Features, Predictors
 from hyvar.solvers import StepGroup, TwoWayPrediction
 from hyvar.tuning._blend import Blend
-from hyvar.tuning._branch import BranchSystem, by_part
+from hyvar.tuning._branch import BranchSystem
 from hyvar.tuning._error_model import ErrorModel
 from hyvar.tuning._site_series import SiteSeries
 

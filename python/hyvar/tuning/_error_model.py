@@ -2,22 +2,25 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri
 
-from hyvar._checks import Array, Indices
-from hyvar.covariance import POWERS, Power
+from hyvar._checks import Array, Indices, Mask
+from hyvar.covariance import POWERS, Features, Power
 from hyvar.innovations import evenly
+from hyvar.solvers import halves, patches_round
 from hyvar.tuning._blend import Blend
 from hyvar.tuning._branch import Branch, BranchSystem, fit_branch
 from hyvar.tuning._rivals import rms
 from hyvar.tuning._site_series import SiteSeries
 
-# The parameters are fitted on compact blocks of at most so many sensors, and on at most so many blocks.
+# The parameters are fitted on blocks of at most so many sensors, and on at most so many blocks.
 _BLOCK, _BLOCKS = 256, 6
+# So many of the blocks are spread out instead, if there are sensors to spare.
+_WIDE = 3
 # Steps are sampled so that their number times the square of the number of sensors stays below this.
 _WORK = 4e6
 _FEWEST_STEPS, _MOST_STEPS = 4, 500
@@ -95,14 +98,32 @@ class ErrorModel:
         """The branches that count, as the analysis uses them."""
         return [self.branches[name].widened(self.widening) for name in self.weights]
 
+    @property
+    def main(self) -> Branch:
+        """The branch that counts most."""
+        return self.used[int(np.argmax(list(self.weights.values())))]
+
     def blend(self, means: Sequence[Array], variances: Sequence[Array]) -> Blend:
         """From the mean and the variance on each scale that counts."""
         transforms = [self.branches[name].frame.transform for name in self.weights]
         return Blend(transforms, list(self.weights.values()), means, [np.sqrt(own) for own in variances])
 
-    def left_out(self, data: SiteSeries, groupings: Sequence[Indices]) -> list[Blend]:
-        """For each way of grouping the sensors, every reading as the other groups predict it with these parameters."""
-        found = np.array([_left_out(branch, data, groupings) for branch in self.used])
+    def left_out(self, data: SiteSeries, groupings: Sequence[Indices], wanted: Mask | None = None) -> list[Blend]:
+        """For each way of grouping the sensors, every reading as the other groups predict it with these parameters.
+
+        With `wanted`, those sensors are each predicted from a patch of the others, and the rest may be NaN.
+        """
+        used = self.used
+        if wanted is None:
+            found = np.array([_left_out(branch, data, groupings) for branch in used])
+        else:
+            found = np.full((len(used), len(groupings), 2, *data.values.shape), np.nan)
+            layout = self.main.two_way(Features(data.predictors, self.main.frame)).both()
+            for sensors, served in patches_round(layout, groupings, wanted):
+                patch, labels = data.take(sensors=sensors), [groupings[way][sensors] for way, _ in served]
+                for rows, branch in zip(found, used, strict=True):
+                    for (way, judged), own in zip(served, _left_out(branch, patch, labels), strict=True):
+                        rows[way][:, :, sensors[judged]] = own[:, :, judged]
         return [self.blend(*own) for own in found.transpose(1, 2, 0, 3, 4)]
 
 

@@ -23,7 +23,7 @@ def _slope(effect: Array, cause: Array) -> float:
 
 def _of_branch(branch: Branch, sensors: Features, posterior: TwoWayPosterior, data: SiteSeries) -> dict[str, Any]:
     values, transform, present = branch.values, branch.frame.transform, data.present
-    summed = posterior.solved.sum(axis=0)
+    summed = posterior.summed
     trend, covariates = np.zeros(len(summed)), []
     #: A unit on this scale, in the readings' unit, at each sensor's usual reading.
     unit = 1 / transform.slope(np.nanmean(data.values, axis=0))

@@ -6,8 +6,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from hyvar import kernels
 from hyvar._checks import Array, Indices
-from hyvar.solvers import CellTree
+from hyvar.solvers import halves_of, over_cells
 
 # As shares of the spacing of an even network. One that is scattered at random has a fifth of its sites as near
 # as the first to another.
@@ -58,19 +59,21 @@ def _linked(points: Array, reach: float) -> tuple[int, Indices]:
 def _weighted_sums(rows: Array, positions: Array, groups: Indices, targets: Indices) -> Array:
     """At each target, the sum of (m, p) rows over the other groups' sensors, each divided by its squared distance.
 
-    In a large network, the sensors of a cell that looks small from the target count as standing at their centre.
+    In a large network, the sensors of a cell that looks small from the target count as standing at their centre, as
+    in Barnes and Hut, "A hierarchical O(N log N) force-calculation algorithm".
     """
     if len(targets) * len(positions) <= _EVERY_PAIR:
         squares = cdist(positions, positions[targets], "sqeuclidean")
         return np.asarray(rows @ ((groups[:, None] != groups[targets]) / (squares / (squares.max() or 1.0) + 1e-18)))
-    tree = CellTree(positions)
-    points, sums = tree.points, tree.reduce(np.ascontiguousarray(rows.T))
-    centres = tree.reduce(points) / tree.counts[:, None]
-    is_pure = tree.reduce(groups, np.minimum) == tree.reduce(groups, np.maximum)
-    # A cell can hold some of a group only if it touches the group's box.
+    points = (positions - positions.min(axis=0)) / (np.ptp(positions, axis=0).max() or 1.0)
+    tree = kernels.Tree(np.ascontiguousarray(points.T[: kernels.AXES] * 2**23 + 0.4142, np.int32))
+    sums, centres = over_cells(tree, np.ascontiguousarray(rows.T)), over_cells(tree, points) / tree.counts[:, None]
+    low, high = over_cells(tree, points, np.minimum), over_cells(tree, points, np.maximum)
+    sizes = np.square(high - low).sum(axis=1)
+    is_pure = over_cells(tree, groups, np.minimum) == over_cells(tree, groups, np.maximum)
     order = np.argsort(groups, kind="stable")
     starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
-    low, high = np.minimum.reduceat(points[order], starts), np.maximum.reduceat(points[order], starts)
+    least, most = np.minimum.reduceat(points[order], starts), np.maximum.reduceat(points[order], starts)
     found = np.zeros((len(targets), len(rows)))
     for span in np.array_split(np.arange(len(targets)), -(-len(targets) // 1024)):
         target, cell = np.arange(len(span)), np.zeros(len(span), np.int64)
@@ -78,14 +81,15 @@ def _weighted_sums(rows: Array, positions: Array, groups: Indices, targets: Indi
             sensor = targets[span][target]
             group, offsets = groups[sensor], centres[cell] - points[sensor]
             squares = np.einsum("cd,cd->c", offsets, offsets)
-            foreign = ~is_pure[cell] | (groups[tree.middle[cell]] != group)
-            whole = foreign & (tree.sizes[cell] ** 2 <= _SMALL**2 * squares)
+            foreign = ~is_pure[cell] | (groups[tree.representatives[cell]] != group)
+            whole = foreign & (sizes[cell] <= _SMALL**2 * squares)
+            # A cell can hold some of a group only if it touches the group's box.
             mixed = np.flatnonzero(whole & ~is_pure[cell])
-            whole[mixed] = tree.gaps(cell[mixed], low[group[mixed]], high[group[mixed]]) > 0
+            whole[mixed] = np.any((low[cell[mixed]] > most[group[mixed]]) | (high[cell[mixed]] < least[group[mixed]]), 1)
             weights = coo_matrix((1 / (squares[whole] + 1e-18), (target[whole], cell[whole])), (len(span), len(sums)))
             found[span] += weights @ sums
             cut = foreign & ~whole
-            target, cell = np.repeat(target[cut], 2), (tree.halves[cell[cut], None] + np.arange(2)).ravel()
+            target, cell = np.tile(target[cut], 2), halves_of(tree, cell[cut]).ravel()
     return found.T
 
 
