@@ -45,15 +45,15 @@ struct NewLists {
 };
 
 // For each box, the cells within it and the `outside` nearest others, but at most `most` in all, in the tree's order.
-// A cell stands for its points if it has one, or if it is not `mixed` and its squared distance is at least `far` > 0
-// times its squared diagonal. Its representative's key must lie outside the box's `barred` range [from, to).
+// A cell stands for its points if it has one, or if its squared distance is at least its entry in `far`. Its
+// representative's key must lie outside the box's `barred` range [from, to).
 struct Search {
   const Cell* cells;
   Index points;
-  const bool* mixed;
+  const std::int64_t* far;
   const Int *keys, *barred;
   const Box* boxes;
-  Index count, outside, most, far;
+  Index count, outside, most;
 };
 NewLists nearest(const Search& job, Team team);
 

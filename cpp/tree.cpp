@@ -223,14 +223,11 @@ NewLists nearest(const Search& job, Team team) {
           const Long distance = squared_gap(cell.box, box);
           const bool allowed = !job.keys || range[c].first < from || range[c].second >= to;
           if (allowed && distance <= radius) {
-            if (cell.count > 1) {
-              const Int key = job.keys ? job.keys[cell.representative] : 0;
-              const bool merged = job.far && squared_diagonal(cell.box) * job.far <= distance &&
-                                  !(job.mixed && job.mixed[c]) && (key < from || key >= to);
-              if (!merged) {
-                ++c;
-                continue;
-              }
+            const auto is_barred = [&](Int key) { return from <= key && key < to; };
+            if (cell.count > 1 &&
+                (!job.far || distance < job.far[c] || (job.keys && is_barred(job.keys[cell.representative])))) {
+              ++c;
+              continue;
             }
             found.push_back({distance, static_cast<Int>(c)});
             inside += distance == 0;

@@ -67,7 +67,7 @@ class Lattice:
 def coarse_to_fine(tree: Tree) -> tuple[Ints, Lists, Ints]:
     """Groups of about a dozen points, the widely spread ones first: their boxes, their members and each point's group.
 
-    A cell's group has the representatives of its sixteenths, but for those of its quarters, which came earlier.
+    A cell's group has the representatives of the cells five halvings below it, but for those that came earlier.
     """
     counts, cells, stages, total = tree.counts.astype(np.int64), np.zeros(1, np.int64), [], 0
     group = np.full(len(tree.order), -1)
@@ -78,19 +78,22 @@ def coarse_to_fine(tree: Tree) -> tuple[Ints, Lists, Ints]:
 
     while len(cells):
         numbers, last = total + np.arange(len(cells)), counts[cells] <= _LAST_GROUP
-        quarters, sizes = halves(halves(cells[~last])), counts[cells[last]]
+        below = next_cells = halves(cells[~last])
+        for _ in range(4):
+            below = halves(below)
+        sizes = counts[cells[last]]
         for points, owners in (
-            (tree.representatives[halves(halves(quarters))], np.repeat(numbers[~last], 16)),
+            (tree.representatives[below], np.repeat(numbers[~last], 32)),
             (tree.order[kernels.runs(tree.firsts[cells[last]], sizes)], np.repeat(numbers[last], sizes)),
         ):
             new = group[points] < 0
             group[points[new]] = owners[new]
         stages.append(cells)
-        cells, total = np.unique(quarters), total + len(cells)
+        cells, total = next_cells, total + len(cells)
     cells, sizes = np.concatenate(stages), np.bincount(group, minlength=total)
     boxes = tree.boxes[cells]
     squares = np.square((boxes[:, kernels.AXES :] - boxes[:, : kernels.AXES]).astype(np.float64)).sum(axis=1)
-    turn = np.lexsort((cells, -(np.frexp(squares)[1] // 2)))
+    turn = np.lexsort((cells, -squares))
     turn = turn[sizes[turn] > 0]
     rank = np.zeros(total, np.int32)
     rank[turn] = np.arange(len(turn))
@@ -112,7 +115,7 @@ class Neighbourhoods(NamedTuple):
 
     @classmethod
     def within(
-        cls, tree: Tree, boxes: Ints, groups: Lists, keys: Ints, count: int, far: int = 0, only: Any = None
+        cls, tree: Tree, boxes: Ints, groups: Lists, keys: Ints, count: int, far: Any = None, only: Any = None
     ) -> "Neighbourhoods":
         """`earlier`, for the groups of `coarse_to_fine` or `only` some. With `far`, one point may stand for many."""
         numbers = np.arange(len(boxes)) if only is None else only

@@ -62,20 +62,33 @@ class Tree:
     counts = property(lambda self: self.cells[:, 2 * AXES + 1])
     representatives = property(lambda self: self.cells[:, 2 * AXES + 2])
 
+    def squared_diagonals(self) -> Indices:
+        sides = (self.cells[:, AXES : 2 * AXES] - self.cells[:, :AXES]).astype(np.int64)
+        return np.asarray(np.einsum("ca,ca->c", sides, sides))
+
+    def far(self, generations: int, ratio: int) -> Indices:
+        """For each cell, the squared distance from which it may stand for its points: `ratio` times the squared
+        diagonal of an ancestor. So a distant cluster is seen as 2^generations cells, and not as thousands of points.
+        """
+        inner, parents = np.flatnonzero(self.counts > 1), np.zeros(len(self.cells), np.int64)
+        parents[inner + 1] = parents[inner + 2 * self.counts[inner + 1]] = inner
+        own = squares = self.squared_diagonals()
+        for _ in range(generations):
+            squares = squares[parents]
+        return ratio * squares * (own > 0)
+
     def nearest(
         self,
         boxes: Ints,
         outside: int,
         most: int,
-        far: int = 0,
-        *,
-        mixed: Mask | None = None,
+        far: Indices | None = None,
         keys: Ints | None = None,
         barred: Ints | None = None,
     ) -> Lists:
         """For each box, the cells within it and the `outside` nearest others."""
         boxes = np.ascontiguousarray(boxes)
-        return Lists(*_trees().nearest(self.cells, mixed, keys, barred, boxes, outside, most, far, threads()))
+        return Lists(*_trees().nearest(self.cells, far, keys, barred, boxes, outside, most, threads()))
 
     def tiles(self, whole: Ints, most: int, positions: Ints) -> tuple[Ints, Lists]:
         """Boxes that fill `whole` and have at most `most` of the tree's positions round them, and which of the other

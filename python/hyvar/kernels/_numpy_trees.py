@@ -69,23 +69,21 @@ def build_tree(positions: Ints, cells: Ints, order: Ints, threads: int) -> None:
 
 def nearest(
     cells: Ints,
-    mixed: Mask | None,
+    far: Indices | None,
     keys: Ints | None,
     barred: Ints | None,
     boxes: Ints,
     outside: int,
     most: int,
-    far: int,
     threads: int,
 ) -> Pair:
     low, high = (np.array(cells[:, start : start + AXES].T, np.int64, order="C") for start in (0, AXES))
     numbers, counts, lists = np.arange(len(cells)), cells[:, _COUNT], []
-    may_merge = np.full(len(cells), far > 0) if mixed is None else ~mixed & (far > 0)
-    least, ends = np.square(high - low).sum(axis=0) * far, numbers + 2 * counts - 1
+    ends = numbers + 2 * counts - 1
     own = None if keys is None else keys[cells[:, _REPRESENTATIVE]]
     for number, box in enumerate(boxes[:, :, None]):
         distance = np.square(np.maximum(np.maximum(low - box[AXES:], box[:AXES] - high), 0)).sum(axis=0)
-        stands = (counts == 1) | (may_merge & (least <= distance))
+        stands = (counts == 1) | (far is not None and far <= distance)
         if own is not None and barred is not None:
             stands &= (own < barred[number, 0]) | (own >= barred[number, 1])
         # A cell that stands for its points hides the cells within it.

@@ -15,12 +15,14 @@ from hyvar import kernels
 from hyvar._checks import Array
 from hyvar.covariance import PairTerm, Pairwise, batches
 from hyvar.innovations import NeighbourFactor, Neighbourhoods, coarse_to_fine, evenly
-from hyvar.solvers._tiles import COUNTS, FAR, Gather, Tiling, alone, neighbours_of, with_variance
+from hyvar.solvers._tiles import Gather, Tiling, alone, enough, left_by, neighbours_of, with_variance
 
 _SAMPLED_GROUPS = 24
 # The share by which a point's variance, given its neighbours, may exceed that given twice as many. The square root of
 # it is the error of the point's mean, in standard deviations.
-_SETTLED = 2e-4
+_SETTLED = 2e-5
+_TILES=2e-4
+FAR=(3,4)
 
 
 class _Field:
@@ -36,15 +38,24 @@ class _Field:
         )
         unit = Pairwise(coordinates, [points.terms[0]._replace(features=np.ones_like(coordinates[:1]))], points.widths)
         groups, self._unit = coarse_to_fine(tree), unit.readings(0.0)
-        sample, found = evenly(np.arange(len(groups[0])), _SAMPLED_GROUPS), {}
-        for self.count, more in zip(COUNTS, (*COUNTS[2:], 546, 819), strict=True):
-            for count in {self.count, more} - set(found):
-                used, own = Neighbourhoods.within(tree, *groups, count, FAR, sample).compact()
-                found[count] = NeighbourFactor(unit[used], 0.0, own).pivots ** 2 + 1e4 * kernels.JITTER
-            self.settled = bool(np.mean(found[self.count] / found[more]) <= 1 + _SETTLED)
-            if self.settled:
-                break
-        self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, self.count, FAR))
+        self._far = tree.far(*FAR)
+        sample = evenly(np.arange(len(groups[0])), _SAMPLED_GROUPS)
+
+        def of_groups(count: int) -> Array:
+            used, own = Neighbourhoods.within(tree, *groups, count, self._far, sample).compact()
+            return NeighbourFactor(unit[used], 0.0, own).pivots ** 2 + 1e4 * kernels.JITTER
+
+        self.count1, self.settled = enough(of_groups, lambda found, better: np.mean(found / better) <= 1 + _SETTLED)
+        self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, self.count1, self._far))
+        some = tiling.sample()
+        some = some.with_terms([some.terms[0]._replace(features=np.ones((1, len(some))))])
+        boxes, members = tiling.locate(some)
+
+        def of_tiles(count: int) -> Array:
+            near = neighbours_of(tree, boxes, count, self._far).naming(tree.representatives)
+            return left_by(self._unit, near, members, some) + 1e4 * kernels.JITTER
+
+        self.count, _ = enough(of_tiles, lambda found, better: np.mean(found / better) <= 1 + _SETTLED)
 
     def _values(self, weights: Array) -> Array:
         """(k, f, points): the correlation times each feature times each row of weights."""
@@ -60,7 +71,7 @@ class _Field:
 
     def _tiles(self, places: Pairwise | None = None) -> tuple[kernels.Lists, kernels.Lists]:
         boxes, members = self._tiling.locate(places)
-        return neighbours_of(self._tree, boxes, self.count).naming(self._tree.representatives), members
+        return neighbours_of(self._tree, boxes, self.count, self._far).naming(self._tree.representatives), members
 
     @cached_property
     def _own_tiles(self) -> tuple[kernels.Lists, kernels.Lists]:

@@ -1,6 +1,7 @@
 """Places in compact tiles that share their nearest readings, and the variance that those readings leave."""
 
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,10 +15,9 @@ from hyvar.kernels import Lists, Tree
 #: Where the places are shared among processes, this gives each one's item. The readings are the same for all.
 Gather: TypeAlias = Callable[[Any], list[Any]]
 
-#: The numbers of neighbours that are tried in turn.
-COUNTS = (32, 48, 72, 108, 162, 243, 364)
-#: A cell may stand for its readings if its squared distance is so many times its squared diagonal.
-FAR = 4
+# The numbers of neighbours that are tried in turn. Each is judged by the one two places on.
+_COUNTS = (44, 64, 92, 132, 190, 274, 394, 568, 818)
+VFAR=(1,4)
 # A tile with a margin of half its size holds at most so many readings, and has at most so many neighbours within it.
 _AROUND, _WITHIN = 64, 80
 # A tile's places are shared out among the threads in runs of at most this length.
@@ -83,9 +83,25 @@ class Tiling:
         return self._boxes[tiles], Lists(starts, members.items)
 
 
-def neighbours_of(tree: Tree, boxes: kernels.Ints, count: int, mixed: Any = None) -> Lists:
+def enough(variances: Callable[[int], Array], agree: Callable[[Array, Array], Any], least: int = 0) -> tuple[int, bool]:
+    """The fewest neighbours whose `variances` `agree` with those from twice as many, and whether there was such."""
+    known, counts = cache(variances), [count for count in _COUNTS if count >= least]
+    for count, more in zip(counts, counts[2:], strict=False):
+        if agree(known(count), known(more)):
+            return count, True
+    return count, False
+
+
+def neighbours_of(tree: Tree, boxes: kernels.Ints, count: int, far: Indices) -> Lists:
     """The cells that tiles are predicted from."""
-    return tree.nearest(boxes, count, count + _WITHIN, FAR, mixed=mixed)
+    return tree.nearest(boxes, count, count + _WITHIN, far)
+
+
+def left_by(readings: kernels.Readings, near: Lists, members: Lists, places: Pairwise) -> Array:
+    """The places' variance, given their tiles' neighbours."""
+    left = places.variance()
+    left -= kernels.explained(readings, near, members, places.coordinates, places.features)
+    return np.maximum(left, 0, out=left)
 
 
 class LocalVariance:
@@ -96,21 +112,18 @@ class LocalVariance:
     def __init__(self, sensors: Pairwise, noise: Array, places: Pairwise, gather: Gather) -> None:
         self._active, active = with_variance(places)
         self._tiling, self._size = Tiling(sensors.centred, active, gather), len(places)
-        self._means, self._mixed = kernels.summarise(sensors.readings(noise), self._tiling.tree)
+        self._means, mixed = kernels.summarise(sensors.readings(noise), self._tiling.tree)
+        self._far = np.where(mixed, np.iinfo(np.int64).max, self._tiling.tree.far(*VFAR))
         sample = self._tiling.sample()
-        tiles, found = self._tiling.locate(sample), {}
-        for self.count, more in zip(COUNTS, (*COUNTS[2:], 546, 819), strict=True):
-            found |= {own: self._left(sample, *tiles, own) for own in (self.count, more) if own not in found}
-            slack = _SETTLED * found[more] + 100 * kernels.JITTER * sample.variance()
-            #: Whether more neighbours made no difference.
-            self.settled = bool(np.all(np.abs(found[self.count] - found[more]) <= slack))
-            if self.settled:
-                break
+        rounding = 100 * kernels.JITTER * sample.variance()
+        self.count, self.settled = enough(
+            partial(self._left, sample, *self._tiling.locate(sample)),
+            lambda found, better: np.all(np.abs(found - better) <= _SETTLED * better + rounding),
+            64,
+        )
 
     def _left(self, places: Pairwise, boxes: kernels.Ints, members: Lists, count: int) -> Array:
-        near, left = neighbours_of(self._tiling.tree, boxes, count, self._mixed), places.variance()
-        left -= kernels.explained(self._means, near, members, places.coordinates, places.features)
-        return np.maximum(left, 0, out=left)
+        return left_by(self._means, neighbours_of(self._tiling.tree, boxes, count, self._far), members, places)
 
     def __call__(self, places: Pairwise | None = None) -> Array:
         active, own = (self._active, self._tiling.places) if places is None else with_variance(places)
