@@ -10,14 +10,15 @@ from hyvar._checks import Array, Indices, Mask
 from hyvar.covariance import PairTerm, Pairwise
 from hyvar.innovations import Lattice
 from hyvar.solvers._cells import halves, over_cells
-from hyvar.solvers._tiles import FAR
 from hyvar.solvers._two_way import TwoWayPosterior, TwoWayPrediction
 from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms
 
-#: Sensors are left out in blocks of at most this many.
-BLOCK = 128
+# Sensors are left out in blocks of at most this many.
+_BLOCK = 128
 # A patch has so many cells outside its block or its tile.
 _OUTSIDE = 128
+# A cell may stand for its sensors if its squared distance is so many times its squared diagonal.
+_FAR = 4
 # A group of more sensors would leave too few of the others in a shared patch.
 _LARGE_GROUP = 32
 # A tile with its margin holds at most so many positions.
@@ -39,15 +40,16 @@ def patches_round(
     """
     positions = Lattice(sensors)(sensors.coordinates)
     tree, points = kernels.Tree(positions), np.pad(positions.T, ((0, 0), (0, kernels.AXES - len(positions))))
+    far = tree.far(0, _FAR)
     keys = [np.unique(groups, return_inverse=True)[1].astype(np.int32) for groups in groupings]
     large = [np.bincount(own)[own] > _LARGE_GROUP for own in keys]
 
     def patch(core: Indices, way: int | None = None) -> Indices:
         box = np.concatenate([points[core].min(axis=0), points[core].max(axis=0)])[None]
         barred = {} if way is None else {"keys": keys[way], "barred": keys[way][core[:1, None]] + np.int32([0, 1])}
-        return np.union1d(core, tree.representatives[tree.nearest(box, _OUTSIDE, 3 * BLOCK, FAR, **barred).items])
+        return np.union1d(core, tree.representatives[tree.nearest(box, _OUTSIDE, 3 * _BLOCK, far, **barred).items])
 
-    for block in halves(points, np.arange(len(points)), BLOCK):
+    for block in halves(points, np.arange(len(points)), _BLOCK):
         block = block[wanted[block]]
         small = [(way, own) for way in range(len(keys)) if len(own := block[~large[way][block]])]
         if small:
@@ -82,7 +84,7 @@ class TwoWayVariance:
 
         across = np.ascontiguousarray(terms.passing.coordinates[:3].T)
         sizes = np.linalg.norm(over_cells(tree, across, np.maximum) - over_cells(tree, across, np.minimum), axis=1)
-        self._mixed = (sizes == 0) & (tree.counts <= _TWINS)
+        self._far = np.where((sizes == 0) & (tree.counts <= _TWINS), 2**59, tree.far(0, _FAR))
         counts = over_cells(tree, np.count_nonzero(precision, axis=0)) / np.count_nonzero(self._precision, axis=1)
         coordinates = self._means(terms.passing.coordinates)
         self._parts = [self._averaged(part, coordinates, sizes, counts) for part in terms.parts]
@@ -107,7 +109,11 @@ class TwoWayVariance:
 
     def cells(self, box: kernels.Ints, wider: int = 1) -> Indices:
         outside = wider * _OUTSIDE
-        return self._tree.nearest(box[None], outside, outside + _TWINS * _AROUND, wider * FAR, mixed=self._mixed).items
+        return self._tree.nearest(box[None], outside, outside + _TWINS * _AROUND, wider * self._far).items
+
+    def sensors(self, box: kernels.Ints) -> Indices:
+        """A sensor from each cell of a tile's patch."""
+        return np.asarray(self._tree.representatives[self.cells(box)])
 
     def __call__(self, places: TwoWayTerms, steps: Indices, regressors: Array, wider: int = 1) -> Array:
         """(k, n) at some steps in order, from the places' (k, q, n) regressors at them. `wider` enlarges the patches."""
@@ -128,7 +134,10 @@ class _Patch:
         # One noise for all steps lets them share a factor.
         noise = present.sum(0) / precision.sum(0) if network._is_steady else 1 / np.where(present, precision, 1.0)
         self._parts, self._roots, self._steps = [part[cells] for part in network._parts], network._roots, steps
-        matrices, none = [part.between(part) for part in self._parts], np.zeros((len(present), 0, len(cells)))
+        matrices, none = (
+            [part.between(part) if part.terms else None for part in self._parts],
+            np.zeros((len(present), 0, len(cells))),
+        )
         self._posterior = posterior = TwoWayPosterior(np.where(present, 0.0, np.nan), none, *matrices, noise)
         self._groups = list(posterior.weights.some(steps))
         passing = posterior.each_step(self._roots.passing @ network._slopes[:, cells])
@@ -138,7 +147,7 @@ class _Patch:
     def variance(self, places: TwoWayTerms, regressors: Array) -> Array:
         persisting, passing = (ours.between(theirs) for ours, theirs in zip(self._parts, places.parts, strict=True))
         prior = places.persisting.variance() + places.passing.variance()
-        prediction = TwoWayPrediction(self._posterior, persisting, passing, prior)
+        prediction = TwoWayPrediction(self._posterior, persisting if places.persisting.terms else None, passing, prior)
         variance = np.empty((len(self._steps), len(prior)))
         for group in self._groups:
             rows = np.searchsorted(self._steps, group.steps)

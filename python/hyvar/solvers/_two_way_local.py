@@ -149,9 +149,9 @@ class LocalTwoWay:
     def __init__(
         self, departures: Array, regressors: Array, terms: TwoWayTerms, noise: Array, cover: TwoWayTerms
     ) -> None:
-        self.regressors, self.terms, self._cover = regressors, terms, cover
+        self.regressors, self.terms, self.cover = regressors, terms, cover
         # Rounding hides any error that is smaller than this.
-        noise = np.maximum(noise, kernels.JITTER * terms.both().variance())
+        self.noise = noise = np.maximum(noise, kernels.JITTER * terms.both().variance())
         self.precision, self.departures = np.where(np.isnan(departures), 0.0, 1 / noise), np.nan_to_num(departures)
         self._parts = [LocalCovariance(*own) for own in zip(terms.whole, cover.whole, strict=True)]
         self._one_step = None if terms.persisting.terms else LocalSystem(self._parts[1], 1 / self.precision[0])
@@ -172,7 +172,10 @@ class LocalTwoWay:
 
     @cached_property
     def patches(self) -> TwoWayVariance:
-        return TwoWayVariance(self.terms, self.regressors, self.precision, self._roots, self._cover)
+        if self._one_step is not None:
+            passing = _StepInverses(self.terms, self.precision).roots
+            self._roots = SlopeRoots(np.zeros((0, 0)), np.zeros((0, self.regressors.shape[1])), passing)
+        return TwoWayVariance(self.terms, self.regressors, self.precision, self._roots, self.cover)
 
     def variance(self, places: TwoWayTerms, steps: Indices, regressors: Array) -> Array:
         """(k, n), for steps in order."""

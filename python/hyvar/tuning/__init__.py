@@ -3,7 +3,8 @@
 from hyvar.tuning._build import assemble, build_covariance
 from hyvar.tuning._cross_validate import HeldOut, cross_validate
 from hyvar.tuning._blend import Z95
-from hyvar.tuning._conditioned import Conditioned, Prediction
+from hyvar.tuning._conditioned import Conditioned, ExactlyConditioned, LocallyConditioned, Prediction
+from hyvar.tuning._error_model import sampled_steps
 from hyvar.tuning._findings import findings, sentences
 from hyvar.tuning._gross_errors import background_check, fit_robustly
 from hyvar.tuning._refits import FEW_SITES, Refits

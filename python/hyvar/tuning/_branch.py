@@ -7,7 +7,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hyvar._checks import Array
-from hyvar.covariance import ErrorTerm, ErrorTerms, Features, Frame, Pairwise, Parameter, Power, Predictors, SensorPairs, Sizes
+from hyvar.covariance import (
+    ErrorTerm,
+    ErrorTerms,
+    Features,
+    Frame,
+    Pairwise,
+    Parameter,
+    Power,
+    Predictors,
+    SensorPairs,
+    Sizes,
+)
 from hyvar.solvers import LocalTwoWay, TwoWayPosterior, TwoWayTerms
 from hyvar.tuning._site_series import SiteSeries
 
@@ -114,7 +125,9 @@ class BranchSystem:
         """The same by the local solver, for places like those that `cover` the model."""
         branch = self._branch
         terms, noise = branch.two_way(self.features), self.noise + branch.noise(self.features)
-        return LocalTwoWay(self._departures, self._regressors, terms, noise, branch.two_way(Features(cover, branch.frame)))
+        return LocalTwoWay(
+            self._departures, self._regressors, terms, noise, branch.two_way(Features(cover, branch.frame))
+        )
 
 
 def _by_part(terms: Iterable[ErrorTerm], matrices: Iterable[Array]) -> dict[bool, Array]:

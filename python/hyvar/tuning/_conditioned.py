@@ -1,61 +1,148 @@
 """The error model with all the readings put in, from which any place can be predicted."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
-from hyvar._checks import Array, Indices
+from hyvar._checks import Array, Indices, fits
 from hyvar.covariance import Features, Predictors
-from hyvar.solvers import StepGroup, TwoWayPrediction
+from hyvar.innovations import evenly
+from hyvar.solvers import LocalTwoWay, StepGroup, TwoWayPosterior, TwoWayPrediction, halves, two_way_distance
 from hyvar.tuning._blend import Blend
-from hyvar.tuning._branch import BranchSystem
-from hyvar.tuning._error_model import ErrorModel
+from hyvar.tuning._branch import Branch, BranchSystem
+from hyvar.tuning._error_model import ErrorModel, sampled_steps
 from hyvar.tuning._site_series import SiteSeries
 
+#: From some steps in order and the places' (k, f, n) values at them: runs of the places, with their distributions.
+Prediction: TypeAlias = Callable[[Indices, Array], Iterator[tuple[slice, Blend]]]
 
-class Conditioned:
+# The places of one run have about so many covariances with the sensors.
+_RUN = 2**18
+# The degrees of freedom of a large network are estimated from so many compact blocks of so many sensors.
+_BLOCKS, _BLOCK = 16, 64
+
+
+def runs(places: int, sensors: int) -> list[slice]:
+    """Runs of places that are few enough to be predicted together."""
+    size = max(_RUN // sensors, 256)
+    return [slice(start, start + size) for start in range(0, places, size)]
+
+
+class _Conditioned:
     """It has a posterior for each branch that counts."""
 
     def __init__(self, model: ErrorModel, data: SiteSeries) -> None:
         self.model, self.branches = model, model.used
         self.data = data = data.reporting()
         self.systems = [BranchSystem(branch, data) for branch in self.branches]
+
+    def _blend(self, features: Sequence[Features], moments: Sequence[Sequence[Array]], sigma: float | None) -> Blend:
+        """From each branch's mean and variance of the field. With `sigma` it describes a reading."""
+        means, variances = map(list, zip(*moments, strict=True))
+        for number, branch in enumerate(self.branches if sigma is not None else ()):
+            transform = branch.frame.transform
+            stated = (sigma * transform.slope(transform.inverse(means[number]))) ** 2
+            variances[number] = variances[number] + branch.noise(features[number]) + stated
+        return self.model.blend(means, variances)
+
+
+class _Run:
+    """A branch's exact posterior at a few places."""
+
+    def __init__(self, branch: Branch, sensors: Features, posterior: TwoWayPosterior, places: Predictors) -> None:
+        self._branch, self.features = branch, Features(places, branch.frame)
+        ours, theirs = ([branch.part(own, persists) for persists in (True, False)] for own in (sensors, self.features))
+        persisting = ours[0].between(theirs[0]) if branch.has_series else None
+        variance = theirs[0].variance() + theirs[1].variance()
+        self._prediction = TwoWayPrediction(posterior, persisting, ours[1].between(theirs[1]), variance)
+
+    def __call__(self, indices: Indices, steps: Array, groups: Sequence[StepGroup]) -> tuple[Array, Array]:
+        model, regressors = self._branch.at_steps(self.features, steps)
+        variance = np.empty(model.shape)
+        for group in groups:
+            rows = np.searchsorted(indices, group.steps)
+            variance[rows] = self._prediction.variance(group, regressors[rows])
+        return model + self._prediction.mean(indices, regressors), variance
+
+
+class ExactlyConditioned(_Conditioned):
+    """By factoring matrices of all the sensors' pairs."""
+
+    solver, converged = "dual", True
+
+    def __init__(self, model: ErrorModel, data: SiteSeries) -> None:
+        super().__init__(model, data)
         self.posteriors = [system.posterior() for system in self.systems]
 
-    def groups(self, steps: Indices) -> list[list[StepGroup]]:
-        """What some steps' variances need, whatever the place."""
-        return [list(posterior.weights.groups(steps)) for posterior in self.posteriors]
+    def at(self, places: Predictors, sigma: float | None = None, again: bool = False) -> Prediction:
+        """With `sigma` it describes a sensor that has this error beside the fitted noise.
+
+        If it is to be called `again`, what does not depend on the step is kept, provided that there is plenty of room.
+        """
+        sensors, kept = len(self.data.sites), dict[int, list[_Run]]()
+        keeps = again and fits(4 * 24.0 * len(self.branches) * sensors * len(places))
+        each = list(zip(self.branches, [own.features for own in self.systems], self.posteriors, strict=True))
+
+        def predict(indices: Indices, steps: Array) -> Iterator[tuple[slice, Blend]]:
+            groups = [list(posterior.weights.some(indices)) for posterior in self.posteriors]
+            for number, run in enumerate(runs(len(places), sensors)):
+                made = kept.get(number) or [_Run(*own, places[run]) for own in each]
+                if keeps:
+                    kept[number] = made
+                moments = [own(indices, steps[:, :, run], alike) for own, alike in zip(made, groups, strict=True)]
+                yield run, self._blend([own.features for own in made], moments, sigma)
+
+        return predict
+
+    def freedom(self) -> float:
+        """The trace of HK for each step: the number of readings less the sum of their noise times their precision."""
+        steps, is_read = sampled_steps(self.data), self.data.present.any(axis=1)
+        sample = self if len(steps) == is_read.sum() else ExactlyConditioned(self.model, self.data.take(steps))
+        total = float(sample.data.present.sum())
+        each = self.model.weights.values(), sample.branches, sample.systems, sample.posteriors
+        for weight, branch, system, posterior in zip(*each, strict=True):
+            total -= weight * np.sum((system.noise + branch.noise(system.features)) * posterior.precisions())
+        return total / len(steps)
 
 
-class Prediction:
-    """The error model at some places. With `reading` it describes a sensor there, noise included."""
+class LocallyConditioned(_Conditioned):
+    """By the local solver. `cover` has places from all over the model."""
 
-    def __init__(self, conditioned: Conditioned, places: Predictors, reading: bool = False) -> None:
-        self._conditioned = conditioned
-        self._features = [Features(places, branch.frame) for branch in conditioned.branches]
-        self._predictions = []
-        for number, branch in enumerate(conditioned.branches):
-            own, sensors, values = self._features[number], conditioned.systems[number].features, branch.values
-            shared = [term for term in branch.terms if not term.is_noise]
-            variance = np.sum([term.variance(own, values) for term in (branch.terms if reading else shared)], axis=0)
-            parts = by_part(shared, (term.on_nodes(sensors, own, values) for term in shared))
-            posterior = conditioned.posteriors[number]
-            self._predictions.append(TwoWayPrediction(posterior, parts.get(True), parts[False], variance))
+    solver = "local"
 
-    def __call__(
-        self, indices: Indices, steps: Array, groups: Sequence[Sequence[StepGroup]], sigma: float = 0.0
-    ) -> Blend:
-        """At some steps in order, from the places' (k, f, n) values at them. `sigma` is a further error."""
-        means, variances = [], []
-        for number, branch in enumerate(self._conditioned.branches):
-            model, regressors = branch.at_steps(self._features[number], steps)
-            prediction, variance = self._predictions[number], np.empty(model.shape)
-            means.append(model + prediction.mean(indices, regressors))
-            for group in groups[number]:
-                rows = np.searchsorted(indices, group.steps)
-                variance[rows] = prediction.variance(group, regressors[rows])
-            if sigma:
-                transform = branch.frame.transform
-                variance += (sigma * transform.slope(transform.inverse(means[-1]))) ** 2
-            variances.append(variance)
-        return self._conditioned.model.blend(means, variances)
+    def __init__(self, model: ErrorModel, data: SiteSeries, cover: Predictors) -> None:
+        super().__init__(model, data)
+        self.posteriors: list[LocalTwoWay] = [system.local_posterior(cover) for system in self.systems]
+        self.converged = all(posterior.converged for posterior in self.posteriors)
+
+    def at(self, places: Predictors, sigma: float | None = None, again: bool = False) -> Prediction:
+        """As `ExactlyConditioned.at`. It keeps nothing, and takes all the places as one run."""
+
+        def predict(indices: Indices, steps: Array) -> Iterator[tuple[slice, Blend]]:
+            features, moments = [Features(places, branch.frame) for branch in self.branches], []
+            for branch, posterior, own in zip(self.branches, self.posteriors, features, strict=True):
+                (model, regressors), terms = branch.at_steps(own, steps), branch.two_way(own)
+                mean = model + posterior.mean(terms, indices, regressors)
+                moments.append((mean, posterior.variance(terms, indices, regressors)))
+            yield slice(None), self._blend(features, moments, sigma)
+
+        return predict if len(places) else lambda indices, steps: iter(())
+
+    def freedom(self) -> float:
+        """The trace of HK for each step, from the posterior variance over the noise at a sample of the sensors."""
+        present, total = self.data.present, 0.0
+        blocks = list(halves(self.data.predictors.across.T, np.arange(present.shape[1]), _BLOCK))
+        sample = np.concatenate([blocks[number] for number in evenly(np.arange(len(blocks)), _BLOCKS)])
+        steps = np.flatnonzero(present.any(axis=1))
+        for weight, posterior in zip(self.model.weights.values(), self.posteriors, strict=True):
+            variance = posterior.variance(posterior.terms.take(sample), steps, posterior.regressors[steps][..., sample])
+            total += weight * np.minimum(variance * posterior.precision[steps][:, sample], 1.0).sum()
+        return float(total / present[:, sample].sum() * present.sum() / len(steps))
+
+    def distance(self) -> dict[str, float]:
+        """How far it is from the exact posterior at a sample of the cover, on the scale that counts most."""
+        return two_way_distance(self.posteriors[int(np.argmax(list(self.model.weights.values())))])
+
+
+Conditioned: TypeAlias = ExactlyConditioned | LocallyConditioned

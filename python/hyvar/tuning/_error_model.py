@@ -40,15 +40,17 @@ def sampled_steps(data: SiteSeries, sensors: int | None = None) -> Indices:
     return evenly(np.flatnonzero(data.present.any(axis=1)), int(count))
 
 
-def blocks_of(data: SiteSeries) -> list[tuple[Indices, Indices]]:
+def blocks_of(data: SiteSeries, among: Mask | None = None) -> list[tuple[Indices, Indices]]:
     """The steps and the sensors of each block on which the parameters are fitted.
 
     If the blocks cannot hold every sensor, some are spread over ever wider regions, so that long lengths are seen too.
+    They are drawn from the sensors that have readings, or from `among` others, and then keep those that have.
     """
     present, positions = data.present, data.predictors.across.T
-    every = list(halves(positions, np.flatnonzero(present.any(axis=0)), _BLOCK))
+    free = present.any(axis=0) if among is None else among.copy()
+    every = list(halves(positions, np.flatnonzero(free), _BLOCK))
     numbers = evenly(np.arange(len(every)), _BLOCKS)
-    chosen, free = [every[number] for number in numbers], present.any(axis=0)
+    chosen = [every[number] for number in numbers]
     if len(every) > _BLOCKS:
         free[np.concatenate(chosen[_WIDE:])] = False
         for wide in reversed(range(_WIDE)):
@@ -61,7 +63,7 @@ def blocks_of(data: SiteSeries) -> list[tuple[Indices, Indices]]:
     for sensors in map(np.sort, chosen):
         steps = sampled_steps(data.take(sensors=sensors), size)
         blocks.append((steps, sensors[present[np.ix_(steps, sensors)].any(axis=0)]))
-    return blocks
+    return [block for block in blocks if len(block[1])]
 
 
 def _transforms(data: SiteSeries) -> dict[str, Power]:
@@ -84,14 +86,18 @@ class ErrorModel:
     widening: float
 
     @classmethod
-    def fit(cls, data: SiteSeries, start: "ErrorModel | None" = None) -> "ErrorModel":
-        """The search begins at the prior, or at an earlier fit."""
-        blocks, earlier = [data.take(*block) for block in blocks_of(data)], start.branches if start else {}
-        sensors = data.reporting()
+    def fit(cls, data: SiteSeries, start: "ErrorModel | None" = None, among: Mask | None = None) -> "ErrorModel":
+        """The search begins at the prior, or at an earlier fit. `among` is as for `blocks_of`."""
+        chosen, earlier = blocks_of(data, among), start.branches if start else {}
+        blocks, sensors = [data.take(*block) for block in chosen], data.reporting()
+        widening = 1 + 2 / sensors.site_count
+        if len(sensors.sites) > _BLOCK * _BLOCKS:
+            # Gross errors are looked for in the blocks only, so one elsewhere must not set the priors.
+            sensors = data.take(sensors=np.sort(np.concatenate([own for _, own in chosen])))
         priors = {name: Branch.prior(transform, sensors) for name, transform in _transforms(sensors).items()}
         branches = {name: fit_branch(prior, blocks, earlier.get(name)) for name, prior in priors.items()}
         weights = zip(branches, _weights(list(branches.values()), blocks).tolist(), strict=True)
-        return cls(branches, {name: own for name, own in weights if own}, 1 + 2 / sensors.site_count)
+        return cls(branches, {name: own for name, own in weights if own}, widening)
 
     @property
     def used(self) -> list[Branch]:

@@ -8,10 +8,9 @@ import numpy as np
 
 from hyvar._checks import Array
 from hyvar.covariance import Features
-from hyvar.solvers import TwoWayPosterior
+from hyvar.solvers import LocalTwoWay, TwoWayPosterior
 from hyvar.tuning._branch import Branch
 from hyvar.tuning._conditioned import Conditioned
-from hyvar.tuning._error_model import sampled_steps
 from hyvar.tuning._site_series import SiteSeries
 
 
@@ -21,7 +20,9 @@ def _slope(effect: Array, cause: Array) -> float:
     return 1 + float(np.vdot(centred, effect) / np.vdot(centred, centred)) if np.ptp(cause) > 1e-12 else math.nan
 
 
-def _of_branch(branch: Branch, sensors: Features, posterior: TwoWayPosterior, data: SiteSeries) -> dict[str, Any]:
+def _of_branch(
+    branch: Branch, sensors: Features, posterior: TwoWayPosterior | LocalTwoWay, data: SiteSeries
+) -> dict[str, Any]:
     values, transform, present = branch.values, branch.frame.transform, data.present
     summed = posterior.summed
     trend, covariates = np.zeros(len(summed)), []
@@ -58,26 +59,10 @@ def findings(conditioned: Conditioned) -> dict[str, Any]:
     each, weights = [_of_branch(*own, conditioned.data) for own in parts], conditioned.model.weights.values()
     found = {name: sum(w * own[name] for w, own in zip(weights, each, strict=True)) for name in each[0]}
     data = conditioned.data
-    steps = sampled_steps(data)
-    sample = (
-        conditioned
-        if len(steps) == data.present.any(axis=1).sum()
-        else Conditioned(conditioned.model, data.take(steps))
-    )
     return found | {
         "bias": float(np.nanmean(data.values - data.steps[:, 0])),
-        "degrees_of_freedom": _freedom(sample) / len(steps),
+        "degrees_of_freedom": conditioned.freedom(),
     }
-
-
-def _freedom(conditioned: Conditioned) -> float:
-    """The trace of HK, which is the number of readings less the sum of their noise times their precision."""
-    total = float(conditioned.data.present.sum())
-    parts = conditioned.model.weights.values(), conditioned.branches, conditioned.systems, conditioned.posteriors
-    for weight, branch, system, posterior in zip(*parts, strict=True):
-        fitted = sum(term.variance(system.features, branch.values) for term in branch.terms if term.is_noise)
-        total -= weight * np.sum((system.noise + fitted) * posterior.precisions())
-    return total
 
 
 def _listed(words: list[str]) -> str:

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from hyvar._checks import Array, Indices, Mask
+from hyvar.innovations import evenly
+from hyvar.solvers import halves
 from hyvar.tuning._blend import Z95
 from hyvar.tuning._error_model import ErrorModel, sampled_steps
 from hyvar.tuning._site_series import SiteSeries
@@ -14,6 +16,8 @@ FEW_SITES = 12
 _FOLDS = 4
 # With more sites than this, a few dozen parameters cannot flatter the score.
 _MANY_SITES = 400
+# Patches score at most so many compact blocks of so many sensors.
+_BLOCKS, _BLOCK = 128, 128
 
 
 def _folds(groups: Indices) -> list[Mask]:
@@ -26,16 +30,24 @@ def _folds(groups: Indices) -> list[Mask]:
 
 
 class Refits:
-    """The error model, fitted again without each fold of the sites. `trusted` is what it was fitted to."""
+    """The error model, fitted again without each fold of the sites. `trusted` is what it was fitted to.
 
-    def __init__(self, model: ErrorModel, data: SiteSeries, trusted: SiteSeries) -> None:
+    Unless it is `exact`, a site is predicted from a patch of the others.
+    """
+
+    def __init__(self, model: ErrorModel, data: SiteSeries, trusted: SiteSeries, exact: bool) -> None:
         self._model, self._trusted = model, trusted
-        #: The steps and the sensors that are scored, and their readings.
+        #: The steps that are scored, the sensors that have readings at them, and those readings.
         self.steps = sampled_steps(data)
         self.sensors = np.flatnonzero(data.present[self.steps].any(axis=0))
         self.data = data.take(self.steps, self.sensors)
         #: Whether the parameters are fitted again.
         self.refitted = self.data.site_count <= _MANY_SITES
+        #: Which of the sensors are scored.
+        self.scored, self._exact = np.full(len(self.sensors), exact), exact
+        blocks = [] if exact else list(halves(self.data.predictors.across.T, np.arange(len(self.sensors)), _BLOCK))
+        for number in evenly(np.arange(len(blocks)), _BLOCKS):
+            self.scored[blocks[number]] = True
 
     def _without(self, fold: Mask) -> ErrorModel:
         others = self._trusted.take(sensors=np.setdiff1d(np.arange(len(self._trusted.sites)), self.sensors[fold]))
@@ -50,6 +62,7 @@ class Refits:
             return np.concatenate([self.predict([groups]) for groups in groupings])
         found = np.empty((len(groupings), 3, *self.data.values.shape))
         for fold in _folds(groupings[-1]) if self.refitted else [np.ones(len(self.sensors), bool)]:
-            for rows, blend in zip(found, self._without(fold).left_out(self.data, groupings), strict=True):
+            blends = self._without(fold).left_out(self.data, groupings, None if self._exact else self.scored & fold)
+            for rows, blend in zip(found, blends, strict=True):
                 rows[:, :, fold] = np.array([blend.moments()[0], blend.at(-Z95), blend.at(Z95)])[:, :, fold]
         return found

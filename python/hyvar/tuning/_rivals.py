@@ -85,7 +85,9 @@ def _weighted_sums(rows: Array, positions: Array, groups: Indices, targets: Indi
             whole = foreign & (sizes[cell] <= _SMALL**2 * squares)
             # A cell can hold some of a group only if it touches the group's box.
             mixed = np.flatnonzero(whole & ~is_pure[cell])
-            whole[mixed] = np.any((low[cell[mixed]] > most[group[mixed]]) | (high[cell[mixed]] < least[group[mixed]]), 1)
+            whole[mixed] = np.any(
+                (low[cell[mixed]] > most[group[mixed]]) | (high[cell[mixed]] < least[group[mixed]]), 1
+            )
             weights = coo_matrix((1 / (squares[whole] + 1e-18), (target[whole], cell[whole])), (len(span), len(sums)))
             found[span] += weights @ sums
             cut = foreign & ~whole

@@ -11,10 +11,9 @@ from hyvar import kernels
 from hyvar._checks import Array, as_array, require
 from hyvar._warnings import filtered, option
 from hyvar.io import Addresses, Reader, format_time, read_addresses
-from hyvar.tuning import Conditioned, Prediction, rms
+from hyvar.tuning import Conditioned, rms
 from hyvar.workflow._covariates import open_covariates
 from hyvar.workflow._division import Share
-from hyvar.workflow._fitted import parts
 from hyvar.workflow._history import History, sums_of
 from hyvar.workflow._members import Members
 from hyvar.workflow._options import Options
@@ -79,16 +78,13 @@ class AddressBook:
         conditioned = self._conditioned
         assert conditioned is not None
         places = Places(self._predictors(history, conditioned), listed)
-        known, spans = places.predictors(), parts(listed.size, len(conditioned.data.sites))
-        predictions = [Prediction(conditioned, known[span], reading) for span in spans]
+        prediction = conditioned.at(places.predictors(), self._sigma if reading else None, len(history.blocks()) > 1)
 
         def answer(block: range, states: Array) -> Array:
-            indices, found = np.array(block), []
-            rows, groups = places.steps(block, states), conditioned.groups(indices)
-            for span, prediction in zip(spans, predictions, strict=True):
-                blend = prediction(indices, rows[:, :, span], groups, self._sigma * reading)
-                found.append([*blend.moments(), *map(blend.at, deviations)])
-            return np.concatenate(found, axis=2)
+            found = np.empty((2 + len(deviations), len(block), listed.size))
+            for run, blend in prediction(np.array(block), places.steps(block, states)):
+                found[:, :, run] = [*blend.moments(), *map(blend.at, deviations)]
+            return found
 
         return answer
 

@@ -41,6 +41,7 @@ def choose_kind(options: Options, sensors: bool) -> str:
     others = [name for name in _NOT_FITTED if getattr(options, name) != getattr(Options, name)]
     if options.covariance == "fitted" or options.covariates:
         asked = option("covariates").rstrip("=") if options.covariates else option("covariance", "fitted")
+        others = [name for name in others if name != "solver" or options.solver not in ("local", "dual")]
         others += [name for name in given if name not in OPTIONS["fitted"]]
         clashes = [option(name) for name in others + ["load_covariance"] * (kind == "loaded")]
         clashes += [option("covariance", kind)] * (options.covariance not in (None, "fitted"))

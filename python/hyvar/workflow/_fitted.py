@@ -1,22 +1,30 @@
 """The error model in a run: fitted to the sensors, and then used to analyse each block of steps."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from hyvar import kernels
-from hyvar._checks import Array, fits
+from hyvar._checks import Array, Indices, Mask, fits, require_memory
 from hyvar._warnings import option, warn
+from hyvar.covariance import Predictors
 from hyvar.io import check_magnitudes, count
+from hyvar.solvers import two_way_costs
 from hyvar.tuning import (
     Conditioned,
+    ExactlyConditioned,
+    LocallyConditioned,
     Prediction,
     SiteSeries,
     background_check,
     findings,
     fit_robustly,
     rms,
+    sampled_steps,
     sentences,
     site_labels,
 )
@@ -28,12 +36,10 @@ from hyvar.workflow._observed import Observed
 from hyvar.workflow._options import Options
 from hyvar.workflow._predictors import ModelPredictors, Places, Space
 
-# Beyond this many sensors, factoring a matrix of all their pairs for each scale takes too long.
-MOST_SENSORS = 3000
 # A sensor counts as a point if the nodes that it reads lie within a cell, or this share of the model's extent.
 _POINT = 0.05
-# The places of one part have about so many covariances with the sensors.
-_PART = 2**18
+# The local solver is shown about so many nodes, to learn where it will be asked for answers.
+_COVER = 20_000
 
 
 def unsuited(history: History, observed: Observed, members: Members) -> str | None:
@@ -43,8 +49,6 @@ def unsuited(history: History, observed: Observed, members: Members) -> str | No
         return "it describes one scalar field, and this state has several fields or components"
     if members.flowing:
         return "it takes one set of members for all steps, and this ensemble has its own at each"
-    if observed.size > MOST_SENSORS:
-        return f"it takes up to {MOST_SENSORS:,} sensors, and there are {observed.size:,}"
     if observed.error_covariance is not None:
         return "it takes independent readings, and these have an error_covariance"
     if not (observed.is_table or series.points is None or _reads_points(series, observed)):
@@ -63,10 +67,21 @@ def _reads_points(series: Share, observed: Observed) -> bool:
     return bool(np.allclose(sums, 1.0, atol=1e-6) and reach.max() <= max(_POINT, cell) and not masked)
 
 
-def parts(places: int, sensors: int) -> list[slice]:
-    """Runs of places that are few enough to be predicted together."""
-    size = max(_PART // sensors, 256)
-    return [slice(start, start + size) for start in range(0, places, size)]
+def _is_exact(solver: str, series: Share, present: Mask, places: int) -> bool:
+    """Whether the exact posterior is asked for, or else is quick enough and fits in memory on every process."""
+    is_quick, size = two_way_costs(present, places)
+    if solver == "dual":
+        require_memory(size, "the exact analysis of so many sensors", f"use {option('solver', 'local')}")
+    return series.everywhere(solver == "dual" or (solver == "auto" and is_quick and fits(size)))
+
+
+def _cover(series: Share, active: Indices, nodes: Predictors) -> Predictors:
+    """A sample of the unmasked nodes, which does not depend on how processes share them."""
+    ids = series.ids[active]
+    own = np.flatnonzero(ndtr(kernels.normals(0, ids)) * series.total(len(active)) <= _COVER)
+    numbers, parts = zip(*series.from_each((ids[own], nodes[own])), strict=True)
+    every = Predictors(**{name: np.hstack([vars(part)[name] for part in parts]) for name in vars(nodes)})
+    return every[np.unique(np.concatenate(numbers), return_index=True)[1]]
 
 
 class Fitted:
@@ -107,19 +122,36 @@ class Fitted:
                 "those are little more than defaults, and the standard deviation is a rough guide"
             )
         self.coordinates = sensors.coordinates.T
+        is_exact = _is_exact(options.solver, series, data.present, int(series.total(len(space.active))))
+        #: Whether a site that is left out is predicted from all the others, and not from a patch of them.
+        self.leaves_out_exactly = _is_exact(options.solver, series, data.present[sampled_steps(data)], 0)
         with kernels.serial_blas:
             fitted, trusted = fit_robustly(data)
-            limit = options.background_check
-            rejected = background_check(fitted, data, limit) if limit else np.zeros(readings.shape, bool)
+            rejected = np.zeros(readings.shape, bool)
+            if limit := options.background_check:
+                rejected = background_check(fitted, data, limit, self.leaves_out_exactly)
         fitted, self.rejected = series.from_each((fitted, rejected))[0]
         if not (data.present & ~self.rejected).any():
             raise ValueError(f"the background check rejected every reading; raise {option('background_check')}")
         #: The readings that the analysis uses, and those of them that the parameters were fitted to.
         self.data, self.trusted = data.without(self.rejected), trusted.without(self.rejected)
         self.is_positive = data.setting.is_positive and not np.any(readings[~self.rejected] < 0)
-        self.conditioned = Conditioned(fitted, self.data)
-        self.found = findings(self.conditioned)
-        self._nodes: Any = None
+        self.conditioned: Conditioned
+        #: For the local solver, its largest differences from the exact `mean` and `std` at so many `nodes`.
+        self.distance: dict[str, float] | None = None
+        with nullcontext() if is_exact else kernels.serial_blas:
+            if is_exact:
+                self.conditioned = ExactlyConditioned(fitted, self.data)
+            else:
+                self.conditioned = LocallyConditioned(fitted, self.data, _cover(series, space.active, self._nodes[1]))
+                self.distance = self.conditioned.distance()
+            self.found = findings(self.conditioned)
+        self._prediction: Prediction | None = None
+
+    @cached_property
+    def _nodes(self) -> tuple[Places, Predictors]:
+        nodes = Places(self.model, None)
+        return nodes, nodes.predictors()
 
     def by_sensor(self, name: str) -> Array:
         """The `noise` or the `spread` at every sensor. One that has no readings gets the others' mean."""
@@ -140,26 +172,17 @@ class Fitted:
 
     def analyse(self, block: range, states: Array) -> tuple[Array, Array]:
         """The (k, n) analysis and its standard deviation."""
-        active, sensors = self.model.space.active, len(self.conditioned.data.sites)
-        if self._nodes is None:
-            self._nodes = Places(self.model, None)
-            self._predictors = self._nodes.predictors()
-            # What does not depend on the step is kept for later blocks, if there is plenty of room.
-            size = 4 * 24.0 * len(self.conditioned.branches) * sensors * len(active)
-            self._keeps, self._kept = len(block) < len(self.model.history) and fits(size), dict[int, Prediction]()
-        steps, indices = self._nodes.steps(block, states), np.array(block)
+        active, (nodes, predictors) = self.model.space.active, self._nodes
+        if self._prediction is None:
+            self._prediction = self.conditioned.at(predictors, again=len(block) < len(self.model.history))
+        steps = nodes.steps(block, states)
         state, std = np.full((2, *states.shape), np.nan)
         with kernels.serial_blas:
-            groups = self.conditioned.groups(indices)
-            for number, part in enumerate(parts(len(active), sensors)):
-                prediction = self._kept.get(number) or Prediction(self.conditioned, self._predictors[part])
-                if self._keeps:
-                    self._kept[number] = prediction
-                blend = prediction(indices, steps[:, :, part], groups)
-                state[:, active[part]], std[:, active[part]] = blend.moments()
+            for run, blend in self._prediction(np.array(block), steps):
+                state[:, active[run]], std[:, active[run]] = blend.moments()
         return state, std
 
     def release(self) -> None:
         """Let go of what only the analysis of the nodes needs."""
-        self._nodes = self._predictors = None
-        self._kept = {}
+        self._prediction = None
+        vars(self).pop("_nodes", None)

@@ -50,6 +50,8 @@ class _LeftOut(NamedTuple):
     suspects: Sequence[int] = ()
     #: In a run on logarithms, the root mean square of their residuals.
     log_error: float | None = None
+    #: Which of the sensors are predicted, if not all. The others help to predict them.
+    scored: Indices | None = None
 
 
 def _groupings(positions: Array) -> list[Indices]:
@@ -70,17 +72,19 @@ def _are_suspect(readings: Array, predicted: Array, low: Array, high: Array) -> 
 def _of_error_model(problem: Problem) -> _LeftOut:
     fitted = problem.fitted
     assert fitted is not None
-    refits = Refits(fitted.conditioned.model, fitted.data, fitted.trusted)
+    refits = Refits(fitted.conditioned.model, fitted.data, fitted.trusted, fitted.leaves_out_exactly)
     data, positions = refits.data, fitted.coordinates[refits.sensors]
     groupings = _groupings(positions)
     with kernels.serial_blas:
         found = refits.predict(groupings)
-    suspects = refits.sensors[_are_suspect(data.values, *found[0])].tolist()
+    scored = np.flatnonzero(refits.scored)
+    suspects = refits.sensors[scored[_are_suspect(data.values[:, scored], *found[0][:, :, scored])]].tolist()
     found = np.clip(found, *problem.sensed_bounds)
     inside = (found[0, 1] <= data.values) & (data.values <= found[0, 2])
     how = ", by an error model that was fitted without it" * (refits.refitted and data.site_count > 1)
-    scored = refits.steps, refits.sensors, data.values, data.steps[:, 0], positions, groupings
-    return _LeftOut(*scored, list(found[:, 0]), float(inside[data.present].mean()), how, suspects)
+    left = refits.steps, refits.sensors, data.values, data.steps[:, 0], positions, groupings, list(found[:, 0])
+    coverage = float(inside[data.present & refits.scored].mean())
+    return _LeftOut(*left, coverage, how, suspects, scored=None if refits.scored.all() else scored)
 
 
 def _tuned_without_each(problem: Problem, found: HeldOut, groups: Indices, **scoring: Any) -> tuple[Array, Array]:
@@ -142,12 +146,12 @@ def _method(problem: Problem, statistics: RunStatistics, steps: int, sensors: in
 def _beside_rivals(left: _LeftOut, number: int) -> dict[str, Any]:
     groups, error = left.groupings[number], rms(left.values - left.predictions[number])
     positions = groups[:, None].astype(float) if left.positions is None else left.positions
-    rivals = rival_errors(left.values, left.model, positions, groups)
+    rivals = rival_errors(left.values, left.model, positions, groups, left.scored)
     if left.positions is None:
         rivals["interpolation"] = None
     limit = error + _ROUNDING * rms(left.values)
     unbeaten = [name for name, theirs in rivals.items() if theirs is not None and theirs <= limit]
-    count = len(np.unique(groups[~np.isnan(left.values).all(axis=0)]))
+    count = len(np.unique(groups[~np.isnan(left.values + left.predictions[number]).all(axis=0)]))
     return {"analysis": error, **rivals, "not_beaten": unbeaten, "groups": count}
 
 
@@ -177,7 +181,8 @@ def score(problem: Problem, statistics: RunStatistics) -> Score:
         left = _of_covariance(problem, statistics, found, rejected)
 
     reporting = int((~np.isnan(statistics.values)).any(axis=0).sum())
-    sensors = statistics.size if len(left.sensors) >= reporting else len(left.sensors)
+    sensors = len(left.sensors if left.scored is None else left.scored)
+    sensors = statistics.size if sensors >= reporting else sensors
     steps = (
         len(statistics.values)
         if len(left.steps) >= len(statistics.values) - statistics.steps_without
@@ -209,7 +214,11 @@ def score(problem: Problem, statistics: RunStatistics) -> Score:
             ". The score is that of the analysis at each site's own position, as the answers at addresses give it. "
             "Interpolating between the nodes is less accurate, because the readings vary within the model's cells"
         )
-    scores = {"unit": problem.observed.unit, **by_site, "readings": int((~np.isnan(left.values)).sum())}
+    scores = {
+        "unit": problem.observed.unit,
+        **by_site,
+        "readings": int((~np.isnan(left.values + left.predictions[0])).sum()),
+    }
     scores |= {"clusters": _beside_rivals(left, 1) if len(left.groupings) > 1 else None, "method": method + "."}
     predictions = np.full(statistics.values.shape, np.nan)
     predictions[np.ix_(left.steps, left.sensors)] = left.predictions[0]

@@ -49,9 +49,9 @@ class BlockSolver:
         problem = self._problem
         if (fitted := problem.fitted) is not None:
             state, std = fitted.analyse(block, states)
-            return Solved(
-                state, None if problem.options.no_std else std, fitted.rejected[block], True, 0, {"dual"}, True
-            )
+            own, rejected = fitted.conditioned, fitted.rejected[block]
+            std = None if problem.options.no_std else std
+            return Solved(state, std, rejected, own.converged, 0, {own.solver}, fitted.distance is None)
         length = problem.options.window or (1 if problem.flowing else len(block))
         method = self._window if problem.options.window else self._steps
         # These would count steps from the start of a block; the run gives warnings of its own at the end.

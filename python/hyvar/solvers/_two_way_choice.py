@@ -1,0 +1,78 @@
+"""Whether the two-way posterior is worth finding exactly, and how far from exact the local solver's is."""
+
+import numpy as np
+
+from hyvar._checks import Array, Indices, Mask
+from hyvar.innovations import evenly
+from hyvar.solvers._two_way import TwoWayPosterior
+from hyvar.solvers._two_way_local import LocalTwoWay
+from hyvar.solvers._two_way_terms import TwoWayTerms
+
+# So many multiply-adds take a few seconds, which is not worth an approximation.
+_SMALL = 1e11
+# The distance is measured in so many tiles, at so many places in each, against patches that are so many times wider.
+_TILES, _PLACES, _WIDER = 4, 48, 3
+
+
+def two_way_costs(present: Mask, places: int) -> tuple[bool, float]:
+    """For (K, p) readings and some places: whether the exact posterior is quick enough, and the bytes that it needs.
+
+    Work is counted in the multiply-adds of a matrix product that would take as long.
+    """
+    counts, size = present.sum(axis=1), float(present.any(axis=0).sum())
+    widths, is_series = np.minimum(counts, size - counts), len(present) > 1
+    each_step = float(3 * size * widths.sum() + 10 * size * len(present))
+    factors = 5 if is_series else 1
+    exact = factors * size**2 * (2 * size + places) + each_step * (2 * size + places) + 300 * factors * size * places
+    local = (
+        (1e7 * size + 1e6 * counts.sum() + places * (1e5 + 1e5 * len(present)))
+        if is_series
+        else 1e6 * size + 1e5 * places
+    )
+    return exact <= max(_SMALL, 2 * local), 8.0 * (20 if is_series else 6) * size**2
+
+
+def _exact_mean(places: TwoWayTerms, persisting: Array, passing: Array, sensors: TwoWayTerms) -> Array:
+    """(K, n): what some sensors' weights give at the places, but for the regressors."""
+    each = zip(sensors.whole, places.whole, (persisting[None], passing), strict=True)
+    return np.asarray(sum(ours.between(theirs, weights) for ours, theirs, weights in each))
+
+
+def _mean_near(posterior: LocalTwoWay, places: TwoWayTerms, patch: Indices) -> Array:
+    """The exact mean at places whose regressors are zero, if what the weights leave unexplained matters only nearby."""
+    terms, near, precision = posterior.terms, posterior.terms.take(patch), posterior.precision[:, patch]
+    weights, regressors = (posterior.summed, posterior.solved), posterior.regressors[:, :, patch]
+    noise = 1 / np.where(precision > 0, precision, np.nan)
+    runs = np.array_split(patch, -(-len(patch) // 64))
+    explained = np.hstack([_exact_mean(terms.take(run), *weights, terms) for run in runs])
+    left = posterior.departures[:, patch] - explained - posterior.slopes @ regressors - noise * weights[1][:, patch]
+    persisting, passing = (part.between(part) for part in near.whole)
+    rest = TwoWayPosterior(
+        left, regressors, persisting if persisting.any() else None, passing, posterior.noise[..., patch]
+    )
+    return _exact_mean(places, *weights, terms) + _exact_mean(places, rest.summed, rest.solved, near)
+
+
+def two_way_distance(posterior: LocalTwoWay) -> dict[str, float]:
+    """The largest error of the mean in standard deviations, and of the standard deviation as a share of it.
+
+    They are taken over all steps at some `nodes` of the cover, in the widest tile and a few others.
+    """
+    patches, steps = posterior.patches, np.arange(len(posterior.solved))
+    tiles = patches.tiles(posterior.cover)
+    widest = np.argmax([np.diff(box.reshape(2, -1), axis=0).sum() for box, _ in tiles])
+    found = {"mean": 0.0, "std": 0.0, "nodes": 0}
+    for number in np.union1d(evenly(np.arange(len(tiles)), _TILES + 1)[1:-1], [widest]):
+        box, members = tiles[number]
+        places = posterior.cover.take(chosen := evenly(members, _PLACES))
+        regressors = np.zeros((*posterior.regressors.shape[:2], len(chosen)))
+        std = np.sqrt(np.maximum(patches(places, steps, regressors, _WIDER), np.finfo(float).tiny))
+        mean = _mean_near(posterior, places, patches.sensors(box))
+        errors = (
+            posterior.mean(places, steps, regressors) - mean,
+            np.sqrt(posterior.variance(places, steps, regressors)) - std,
+        )
+        for name, error in zip(("mean", "std"), errors, strict=True):
+            found[name] = max(found[name], float(np.abs(error / std).max()))
+        found["nodes"] += len(chosen)
+    return found
