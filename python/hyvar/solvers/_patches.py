@@ -1,7 +1,8 @@
 """Patches: a few hundred sensors or cells of them that stand for a whole network, as it looks from one small region."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -61,6 +62,22 @@ def patches_round(
                 yield alone, [(way, np.isin(alone, core))]
 
 
+Patches: TypeAlias = dict[bytes, "_Patch"]
+
+
+class StepVariance(NamedTuple):
+    """The variance at k steps and n places, but for what depends on the places' own regressors."""
+
+    #: (k, n), without β. The (k, q, n) regressors as the patches predict them are multiplied by `root`, which is β's F.
+    rest: Array
+    predicted: Array
+    root: Array
+
+    def total(self, rows: Indices, regressors: Array) -> Array:
+        missed = self.root @ regressors - self.predicted[rows]
+        return np.asarray(self.rest[rows] + np.einsum("kqn,kqn->kn", missed, missed))
+
+
 class TwoWayVariance:
     """The two-way posterior variance, from a patch of cells for each tile of places.
 
@@ -115,45 +132,62 @@ class TwoWayVariance:
         """A sensor from each cell of a tile's patch."""
         return np.asarray(self._tree.representatives[self.cells(box)])
 
-    def __call__(self, places: TwoWayTerms, steps: Indices, regressors: Array, wider: int = 1) -> Array:
-        """(k, n) at some steps in order, from the places' (k, q, n) regressors at them. `wider` enlarges the patches."""
-        variance = np.empty((len(steps), regressors.shape[2]))
+    def __call__(
+        self, places: TwoWayTerms, steps: Indices, wider: int = 1, kept: Patches | None = None
+    ) -> StepVariance:
+        """At some steps in order. `wider` enlarges the patches, and `kept` holds on to them for other steps."""
+        roots, size = self._roots, len(places.passing)
+        found = StepVariance(
+            np.empty((len(steps), size)), np.empty((len(steps), len(roots.regressors), size)), roots.regressors
+        )
         for box, members in self.tiles(places):
-            patch = _Patch(self, self.cells(box, wider), steps)
+            patch = (kept or {}).get(box.tobytes()) or _Patch(self, self.cells(box, wider))
+            predict = patch.at_steps(steps)
             for run in np.array_split(members, math.ceil(len(members) / _RUN)):
-                variance[:, run] = patch.variance(places.take(run), regressors[:, :, run])
-        return variance
+                found.rest[:, run], found.predicted[:, :, run] = predict(places.take(run))
+            if kept is not None:
+                patch.posterior.weights.forget()
+                kept[box.tobytes()] = patch
+        return found
 
 
 class _Patch:
-    """The posterior at some steps, given some cells' readings."""
+    """The posterior given some cells' readings."""
 
-    def __init__(self, network: TwoWayVariance, cells: Indices, steps: Indices) -> None:
-        precision = network._precision[cells].T
+    def __init__(self, network: TwoWayVariance, cells: Indices) -> None:
+        self._network, self._cells, precision = network, cells, network._precision[cells].T
         present = precision > 0
         # One noise for all steps lets them share a factor.
         noise = present.sum(0) / precision.sum(0) if network._is_steady else 1 / np.where(present, precision, 1.0)
-        self._parts, self._roots, self._steps = [part[cells] for part in network._parts], network._roots, steps
-        matrices, none = (
-            [part.between(part) if part.terms else None for part in self._parts],
-            np.zeros((len(present), 0, len(cells))),
-        )
-        self._posterior = posterior = TwoWayPosterior(np.where(present, 0.0, np.nan), none, *matrices, noise)
-        self._groups = list(posterior.weights.some(steps))
-        passing = posterior.each_step(self._roots.passing @ network._slopes[:, cells])
-        shared = posterior.solve(network._shared[:, :, cells])
-        self._weights, self._summed = np.concatenate([shared[steps], passing[steps]], axis=1), shared.sum(axis=0)
+        self._parts = persisting, passing = [part[cells] for part in network._parts]
+        matrices = persisting.between(persisting) if persisting.terms else None, passing.between(passing)
+        none = np.zeros((len(present), 0, len(cells)))
+        self.posterior = posterior = TwoWayPosterior(np.where(present, 0.0, np.nan), none, *matrices, noise)
+        self._lasting, self._summed = posterior.persisting_in(network._shared[:, :, cells])
 
-    def variance(self, places: TwoWayTerms, regressors: Array) -> Array:
-        persisting, passing = (ours.between(theirs) for ours, theirs in zip(self._parts, places.parts, strict=True))
-        prior = places.persisting.variance() + places.passing.variance()
-        prediction = TwoWayPrediction(self._posterior, persisting if places.persisting.terms else None, passing, prior)
-        variance = np.empty((len(self._steps), len(prior)))
-        for group in self._groups:
-            rows = np.searchsorted(self._steps, group.steps)
-            variance[rows] = prediction.variance(group, regressors[rows, :0])
+    def at_steps(self, steps: Indices) -> Callable[[TwoWayTerms], tuple[Array, Array]]:
+        """What gives the first two parts of a `StepVariance` at any places."""
+        network, roots, each_step = self._network, self._network._roots, self.posterior.weights
+        groups, slopes = list(each_step.some(steps)), roots.passing[steps]
+        rows = [np.searchsorted(steps, group.steps) for group in groups]
+        shared = network._shared[:, :, self._cells][steps] - self._lasting
+        weights = np.concatenate([slopes @ network._slopes[:, self._cells], shared], axis=1)
+        for group, own in zip(groups, rows, strict=True):
+            weights[own] = each_step.times(group, weights[own])
+        ends = np.cumsum([slopes.shape[1], len(roots.persisting)])
 
-        shared = self._roots.shared(places, regressors) - self._summed @ persisting
-        rest = np.concatenate([shared, self._roots.passing[self._steps] @ places.passing_slopes], axis=1)
-        rest -= (self._weights.reshape(-1, len(passing)) @ passing).reshape(rest.shape)
-        return np.asarray(variance + np.einsum("kqn,kqn->kn", rest, rest))
+        def predict(places: TwoWayTerms) -> tuple[Array, Array]:
+            persisting, passing = (ours.between(theirs) for ours, theirs in zip(self._parts, places.parts, strict=True))
+            prior = places.persisting.variance() + places.passing.variance()
+            prediction = TwoWayPrediction(self.posterior, persisting if self._parts[0].terms else None, passing, prior)
+            variance = np.empty((len(steps), len(prior)))
+            for group, own in zip(groups, rows, strict=True):
+                variance[own] = prediction.variance(group, np.zeros((len(own), 0, len(prior))))
+            predicted = (weights.reshape(-1, len(passing)) @ passing).reshape(*weights.shape[:2], -1)
+            predicted[:, ends[0] :] += self._summed @ persisting
+            predicted[:, : ends[0]] -= slopes @ places.passing_slopes
+            predicted[:, ends[0] : ends[1]] -= roots.persisting @ places.persisting_slopes
+            missed = predicted[:, : ends[1]]
+            return variance + np.einsum("kqn,kqn->kn", missed, missed), predicted[:, ends[1] :]
+
+        return predict

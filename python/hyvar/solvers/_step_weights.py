@@ -65,6 +65,10 @@ class StepWeights:
     def __iter__(self) -> Iterator[StepGroup]:
         return self.some(np.arange(len(self.present)))
 
+    def forget(self) -> None:
+        """Let go of the groups, which can be made again."""
+        self._kept = None
+
     def some(self, steps: Indices) -> Iterator[StepGroup]:
         """As `groups`, but those of the whole series may be known already."""
         return iter(self._kept) if self._kept is not None and len(steps) == len(self.present) else self.groups(steps)

@@ -53,26 +53,24 @@ class TwoWayPosterior:
         self.for_sites = self.whitener[:, : self.root.shape[1]] @ self.root.T
         self.for_slopes = self.whitener[:, len(factor) - slopes :]
 
-        solved, hidden = self._solve(self._departures[:, None])
+        rows = self._departures[:, None]
+        hidden = self._hidden(self._each_step(rows))
+        explained = hidden @ self.for_sites + hidden @ self.for_slopes @ regressors
         #: The inverse of the departures' covariance times them, and the posterior means of whitened u and of β.
-        self.solved = solved[:, 0]
+        self.solved = self._each_step(rows - explained)[:, 0]
         self.persisting, self.slopes = np.split(hidden[0] @ self.whitener, [self.root.shape[1]])
 
     @cached_property
     def root_inverse(self) -> Array:
         return lower_inverse(self.root)
 
-    def _solve(self, rows: Array) -> tuple[Array, Array]:
-        hidden = self._hidden(self.each_step(rows))
-        explained = hidden @ self.for_sites + hidden @ self.for_slopes @ self._regressors
-        return self.each_step(rows - explained), hidden
+    def persisting_in(self, rows: Array) -> tuple[Array, Array]:
+        """For m series of departures, given as (K, m, p), and no regressors: the (m, p) means of u, and their weights."""
+        summed = self._each_step(rows).sum(axis=0)
+        mean = summed @ self.for_sites.T @ self.for_sites
+        return mean, summed - mean @ self._total
 
-    def solve(self, rows: Array) -> Array:
-        """The inverse of the departures' covariance times m series, given as (K, m, p)."""
-        return self._solve(rows)[0]
-
-    def each_step(self, rows: Array) -> Array:
-        """Each step's (m, p) rows times its D_k."""
+    def _each_step(self, rows: Array) -> Array:
         result = np.empty(rows.shape)
         for group in self.weights:
             result[group.steps] = self.weights.times(group, rows[group.steps])
@@ -86,7 +84,7 @@ class TwoWayPosterior:
 
     def products(self, rows: Array) -> Array:
         """The (m, m) products of m series, given as (K, m, p), through the inverse of the departures' covariance."""
-        weighted = self.each_step(rows)
+        weighted = self._each_step(rows)
         hidden = self._hidden(weighted)
         return np.asarray((rows @ weighted.transpose(0, 2, 1)).sum(axis=0) - hidden @ hidden.T)
 

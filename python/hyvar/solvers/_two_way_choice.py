@@ -5,7 +5,7 @@ import numpy as np
 from hyvar._checks import Array, Indices, Mask
 from hyvar.innovations import evenly
 from hyvar.solvers._two_way import TwoWayPosterior
-from hyvar.solvers._two_way_local import LocalTwoWay
+from hyvar.solvers._two_way_local import LocalPrediction, LocalTwoWay
 from hyvar.solvers._two_way_terms import TwoWayTerms
 
 # So many multiply-adds take a few seconds, which is not worth an approximation.
@@ -59,20 +59,18 @@ def two_way_distance(posterior: LocalTwoWay) -> dict[str, float]:
     They are taken over all steps at some `nodes` of the cover, in the widest tile and a few others.
     """
     patches, steps = posterior.patches, np.arange(len(posterior.solved))
-    tiles = patches.tiles(posterior.cover)
+    tiles = patches.tiles(posterior.simplified(posterior.cover))
     widest = np.argmax([np.diff(box.reshape(2, -1), axis=0).sum() for box, _ in tiles])
-    found = {"mean": 0.0, "std": 0.0, "nodes": 0}
-    for number in np.union1d(evenly(np.arange(len(tiles)), _TILES + 1)[1:-1], [widest]):
-        box, members = tiles[number]
-        places = posterior.cover.take(chosen := evenly(members, _PLACES))
-        regressors = np.zeros((*posterior.regressors.shape[:2], len(chosen)))
-        std = np.sqrt(np.maximum(patches(places, steps, regressors, _WIDER), np.finfo(float).tiny))
-        mean = _mean_near(posterior, places, patches.sensors(box))
-        errors = (
-            posterior.mean(places, steps, regressors) - mean,
-            np.sqrt(posterior.variance(places, steps, regressors)) - std,
-        )
-        for name, error in zip(("mean", "std"), errors, strict=True):
-            found[name] = max(found[name], float(np.abs(error / std).max()))
-        found["nodes"] += len(chosen)
-    return found
+    tiles = [tiles[number] for number in np.union1d(evenly(np.arange(len(tiles)), _TILES + 1)[1:-1], [widest])]
+    chosen = [evenly(members, _PLACES) for _, members in tiles]
+    each = zip(tiles, chosen, strict=True)
+    mean = np.hstack([_mean_near(posterior, posterior.cover.take(own), patches.sensors(box)) for (box, _), own in each])
+    places = posterior.cover.take(np.concatenate(chosen))
+    ours, regressors = LocalPrediction(posterior, places), np.zeros((*posterior.regressors.shape[:2], mean.shape[1]))
+    variance = patches(posterior.simplified(places), steps, _WIDER).total(steps, regressors) + ours.lost
+    std = np.sqrt(np.maximum(variance, np.finfo(float).tiny))
+    return {
+        "mean": float(np.abs((ours.mean(steps, regressors) - mean) / std).max()),
+        "std": float(np.abs(np.sqrt(ours.variance(steps, regressors)) / std - 1).max()),
+        "nodes": mean.shape[1],
+    }

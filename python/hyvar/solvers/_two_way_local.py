@@ -13,12 +13,13 @@ from functools import cached_property
 import numpy as np
 
 from hyvar import kernels
-from hyvar._checks import Array, Indices, Mask
+from hyvar._checks import Array, Indices, Mask, fits
 from hyvar.covariance import Pairwise
 from hyvar.innovations import NeighbourFactor, Neighbourhoods
+from hyvar.solvers._axis_modes import AxisModes
 from hyvar.solvers._local import LocalSystem
 from hyvar.solvers._local_covariance import LocalCovariance
-from hyvar.solvers._patches import TwoWayVariance
+from hyvar.solvers._patches import Patches, TwoWayVariance
 from hyvar.solvers._step_weights import lower_inverse, lower_root
 from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms
 
@@ -27,6 +28,13 @@ _NEIGHBOURS = 24
 # mean, in standard deviations. The last is a share of the first residual, below which there is only rounding.
 _EACH, _IN_ALL, _ROUNDING = 1e-6, 1e-2, 1e-22
 _MOST_ITERATIONS, _KEPT_DIRECTIONS = 400, 10
+# A term may lose this share of the noise, over the root of the number of readings at a step. The noise counts as at
+# least a share of the field's variance.
+_NEGLIGIBLE, _LEAST_NOISE = 0.05, 1e-3
+# So many numbers are worked out ahead for the variance of later steps.
+_AHEAD = 2**24
+# In a series of more steps than this, the patches are kept if there are so many bytes for each sensor.
+_LONG, _PATCH_BYTES = 48, 5e5
 
 
 def _posterior_root(information: Array) -> Array:
@@ -150,35 +158,63 @@ class LocalTwoWay:
         self, departures: Array, regressors: Array, terms: TwoWayTerms, noise: Array, cover: TwoWayTerms
     ) -> None:
         self.regressors, self.terms, self.cover = regressors, terms, cover
+        variance = terms.both().variance()
         # Rounding hides any error that is smaller than this.
-        self.noise = noise = np.maximum(noise, kernels.JITTER * terms.both().variance())
+        self.noise = noise = np.maximum(noise, kernels.JITTER * variance)
         self.precision, self.departures = np.where(np.isnan(departures), 0.0, 1 / noise), np.nan_to_num(departures)
-        self._parts = [LocalCovariance(*own) for own in zip(terms.whole, cover.whole, strict=True)]
-        self._one_step = None if terms.persisting.terms else LocalSystem(self._parts[1], 1 / self.precision[0])
-        if self._one_step is None:
-            equations = _Equations(terms, regressors, self.precision, self._parts)
+        usual = max(float(np.median(1 / self.precision.max(axis=0))), _LEAST_NOISE * float(variance.mean()))
+        negligible = _NEGLIGIBLE * usual / np.sqrt(np.count_nonzero(self.precision) / len(departures))
+        each = zip(terms.parts, cover.parts, (negligible / np.sqrt(len(departures)), negligible), strict=True)
+        self._modes = [AxisModes(*own) for own in each]
+        self._sensors, self._cover = self.simplified(terms), self.simplified(cover)
+        self.parts = [LocalCovariance(*own) for own in zip(self._sensors.whole, self._cover.whole, strict=True)]
+        self.one_step = None if terms.persisting.terms else LocalSystem(self.parts[1], 1 / self.precision[0])
+        if self.one_step is None:
+            equations = _Equations(self._sensors, regressors, self.precision, self.parts)
             solution, self.converged = equations.solve(self.departures)
             self.solved, self.summed, self._roots = solution[:-1], solution[-1], equations.roots
         else:
-            self.solved = self._one_step.solve(self.departures)
-            self.summed, self.converged = self.solved[0], bool(self._one_step.converged.all())
+            self.solved = self.one_step.solve(self.departures)
+            self.summed, self.converged = self.solved[0], bool(self.one_step.converged.all())
         self.slopes = np.einsum("kqp,kp->q", regressors, self.solved)
         self.chi_squared = float(np.vdot(self.solved, self.departures))
 
-    def mean(self, places: TwoWayTerms, steps: Indices, regressors: Array) -> Array:
-        """(k, n), from the places' (k, q, n) regressors at those steps."""
-        each = zip(self._parts, (self.summed[None], self.solved[steps]), places.whole, strict=True)
-        return np.asarray(sum(part.spread(weights, own) for part, weights, own in each) + self.slopes @ regressors)
+    def simplified(self, places: TwoWayTerms) -> TwoWayTerms:
+        """With modes in place of the further axes, where a few will do."""
+        return places._replace(persisting=self._modes[0](places.persisting), passing=self._modes[1](places.passing))
 
     @cached_property
     def patches(self) -> TwoWayVariance:
-        if self._one_step is not None:
-            passing = _StepInverses(self.terms, self.precision).roots
+        if self.one_step is not None:
+            passing = _StepInverses(self._sensors, self.precision).roots
             self._roots = SlopeRoots(np.zeros((0, 0)), np.zeros((0, self.regressors.shape[1])), passing)
-        return TwoWayVariance(self.terms, self.regressors, self.precision, self._roots, self.cover)
+        return TwoWayVariance(self._sensors, self.regressors, self.precision, self._roots, self._cover)
 
-    def variance(self, places: TwoWayTerms, steps: Indices, regressors: Array) -> Array:
-        """(k, n), for steps in order."""
-        if self._one_step is None:
-            return self.patches(places, steps, regressors)
-        return self._one_step.variance(places.whole[1])[None]
+
+class LocalPrediction:
+    """The posterior at n places. Its methods take steps in order and the places' (k, q, n) regressors at them."""
+
+    def __init__(self, posterior: LocalTwoWay, places: TwoWayTerms) -> None:
+        self._posterior, self._places = posterior, posterior.simplified(places)
+        #: The variance that the modes leave out, which no reading reduces.
+        self.lost = np.maximum(places.both().variance() - self._places.both().variance(), 0.0)
+        self._persisting = posterior.parts[0].spread(posterior.summed[None], self._places.whole[0])
+        self._steps: Indices = np.zeros(0, np.int64)
+        self._kept: Patches | None = None
+
+    def mean(self, steps: Indices, regressors: Array) -> Array:
+        passing = self._posterior.parts[1].spread(self._posterior.solved[steps], self._places.whole[1])
+        return np.asarray(self._persisting + passing + self._posterior.slopes @ regressors)
+
+    def variance(self, steps: Indices, regressors: Array) -> Array:
+        """Much of the work is the same for all steps, so it does as many of those that follow as there is room for."""
+        posterior, length = self._posterior, len(self._posterior.solved)
+        if posterior.one_step is not None:
+            return np.asarray(posterior.one_step.variance(self._places.whole[1])[None] + self.lost)
+        if not np.isin(steps, self._steps).all():
+            stop = max(steps[-1] + 1, steps[0] + _AHEAD // (regressors[0].size + len(self.lost)))
+            self._steps = np.arange(steps[0], min(stop, length))
+            if self._kept is None and stop < length > _LONG and fits(_PATCH_BYTES * posterior.solved.shape[1]):
+                self._kept = {}
+            self._found = posterior.patches(self._places, self._steps, kept=self._kept)
+        return np.asarray(self._found.total(steps - self._steps[0], regressors) + self.lost)

@@ -8,7 +8,15 @@ import numpy as np
 from hyvar._checks import Array, Indices, fits
 from hyvar.covariance import Features, Predictors
 from hyvar.innovations import evenly
-from hyvar.solvers import LocalTwoWay, StepGroup, TwoWayPosterior, TwoWayPrediction, halves, two_way_distance
+from hyvar.solvers import (
+    LocalPrediction,
+    LocalTwoWay,
+    StepGroup,
+    TwoWayPosterior,
+    TwoWayPrediction,
+    halves,
+    two_way_distance,
+)
 from hyvar.tuning._blend import Blend
 from hyvar.tuning._branch import Branch, BranchSystem
 from hyvar.tuning._error_model import ErrorModel, sampled_steps
@@ -117,17 +125,21 @@ class LocallyConditioned(_Conditioned):
         self.converged = all(posterior.converged for posterior in self.posteriors)
 
     def at(self, places: Predictors, sigma: float | None = None, again: bool = False) -> Prediction:
-        """As `ExactlyConditioned.at`. It keeps nothing, and takes all the places as one run."""
+        """As `ExactlyConditioned.at`. It takes all the places as one run."""
+        if not len(places):
+            return lambda indices, steps: iter(())
+        features = [Features(places, branch.frame) for branch in self.branches]
+        each = list(zip(self.branches, features, self.posteriors, strict=True))
+        predictions = [LocalPrediction(posterior, branch.two_way(own)) for branch, own, posterior in each]
 
         def predict(indices: Indices, steps: Array) -> Iterator[tuple[slice, Blend]]:
-            features, moments = [Features(places, branch.frame) for branch in self.branches], []
-            for branch, posterior, own in zip(self.branches, self.posteriors, features, strict=True):
-                (model, regressors), terms = branch.at_steps(own, steps), branch.two_way(own)
-                mean = model + posterior.mean(terms, indices, regressors)
-                moments.append((mean, posterior.variance(terms, indices, regressors)))
+            moments = []
+            for (branch, own, _), prediction in zip(each, predictions, strict=True):
+                model, regressors = branch.at_steps(own, steps)
+                moments.append((model + prediction.mean(indices, regressors), prediction.variance(indices, regressors)))
             yield slice(None), self._blend(features, moments, sigma)
 
-        return predict if len(places) else lambda indices, steps: iter(())
+        return predict
 
     def freedom(self) -> float:
         """The trace of HK for each step, from the posterior variance over the noise at a sample of the sensors."""
@@ -136,7 +148,8 @@ class LocallyConditioned(_Conditioned):
         sample = np.concatenate([blocks[number] for number in evenly(np.arange(len(blocks)), _BLOCKS)])
         steps = np.flatnonzero(present.any(axis=1))
         for weight, posterior in zip(self.model.weights.values(), self.posteriors, strict=True):
-            variance = posterior.variance(posterior.terms.take(sample), steps, posterior.regressors[steps][..., sample])
+            prediction = LocalPrediction(posterior, posterior.terms.take(sample))
+            variance = prediction.variance(steps, posterior.regressors[:, :, sample][steps])
             total += weight * np.minimum(variance * posterior.precision[steps][:, sample], 1.0).sum()
         return float(total / present[:, sample].sum() * present.sum() / len(steps))
 
