@@ -122,19 +122,40 @@ inline void bind_trees(py::module_& m) {
     Int* sorted = out<Int>(order, "order", {points.count});
     run(threads, [&](Team team) { build_tree(points, to, sorted, team); });
   });
-  m.def("nearest", [](Array cells, Optional far, Optional keys, Optional barred, Array boxes, Index outside,
-                      Index most, int threads) {
+  m.def("nearest", [](Array cells, Optional far, Optional reach, Optional keys, Optional barred, Array boxes,
+                      Index outside, Index most, int threads) {
     const Index total = extent(cells, 0), points = (total + 1) / 2, count = extent(boxes, 0);
     require(keys.has_value() == barred.has_value(), "keys and barred go together");
     require(0 < outside && outside <= most && most < (1 << 30), "the counts are out of range");
-    const Search job{tree(cells), points, in<std::int64_t>(far, "far", {total}), in<Int>(keys, "keys", {points}),
-                     in<Int>(barred, "barred", {count, 2}), boxed<Box>(boxes, "boxes"), count, outside, most};
+    const Search job{tree(cells),
+                     points,
+                     in<std::int64_t>(far, "far", {total}),
+                     in<std::int64_t>(reach, "reach", {count}),
+                     in<Int>(keys, "keys", {points}),
+                     in<Int>(barred, "barred", {count, 2}),
+                     boxed<Box>(boxes, "boxes"),
+                     count,
+                     outside,
+                     most};
     NewLists made;
     run(threads, [&](Team team) { made = nearest(job, team); });
     return adopt(std::move(made));
   });
+  m.def("cover", [](Array cells, Array weights, Optional mixed, Array boxes, Array wanted, int within, int threads) {
+    const Index total = extent(cells, 0), count = extent(boxes, 0);
+    const Covering job{tree(cells),
+                       in(weights, "weights", {total}),
+                       in<bool>(mixed, "mixed", {total}),
+                       boxed<Box>(boxes, "boxes"),
+                       in<Int>(wanted, "wanted", {count}),
+                       count,
+                       within};
+    NewLists made;
+    run(threads, [&](Team team) { made = cover(job, team); });
+    return adopt(std::move(made));
+  });
   m.def("cut_tiles", [](Array cells, Array whole, Index most, int threads) {
-    require(extent(whole, 0) == 1 && most > 0, "tiles are cut from one box, and hold a point");
+    require(extent(whole, 0) == 1 && most > 0 && most < (1 << 24), "tiles are cut from one box, and hold a point");
     const Cell* from = tree(cells);
     const Box box = *boxed<Box>(whole, "whole");
     require(std::equal(box.low, box.low + kAxes, box.high, std::less_equal<>()), "the box is empty");

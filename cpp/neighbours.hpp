@@ -44,23 +44,39 @@ struct NewLists {
   std::vector<Int> items;
 };
 
-// For each box, the cells within it and the `outside` nearest others, but at most `most` in all, in the tree's order.
-// A cell stands for its points if it has one, or if its squared distance is at least its entry in `far`. Its
-// representative's key must lie outside the box's `barred` range [from, to).
+// For each box, the cells within it and the `outside` nearest others, or all within its squared `reach` if those are
+// more, but at most `most`. They come in the tree's order. A cell stands for its points if it has one, or if its
+// squared distance is at least its entry in `far`. Its representative's key must lie outside the box's `barred` range
+// [from, to).
 struct Search {
   const Cell* cells;
   Index points;
-  const std::int64_t* far;
+  const std::int64_t *far, *reach;
   const Int *keys, *barred;
   const Box* boxes;
   Index count, outside, most;
 };
 NewLists nearest(const Search& job, Team team);
 
-// A tile with a `right` half is cut across `axis`. Its left half follows it.
+// For each box, cells that between them hold every point: small ones near it, and larger ones further off. From the
+// root on, the cell with the greatest weight / distance^4 is halved, until `wanted[box]` cells lie outside the box, or
+// there are `within` more than that in all. A cell of weight zero is never halved. `mixed` cells are not counted or
+// given.
+struct Covering {
+  const Cell* cells;
+  const double* weights;
+  const bool* mixed;
+  const Box* boxes;
+  const Int* wanted;
+  Index count, within;
+};
+NewLists cover(const Covering& job, Team team);
+
+// A tile with a `right` half is cut across `axis`. Its left half follows it. Any other has a `crowd`: the number of
+// distinct positions within a margin of its own size, counted up to 8 `most`.
 struct Patch {
   Box box;
-  Int axis, right;
+  Int crowd, axis, right;
 };
 
 // Halves `whole` until each tile, with a margin of half its size, holds at most `most` distinct positions.
@@ -70,7 +86,7 @@ std::vector<Patch> cut_tiles(const Cell* cells, Box whole, Index most, Team team
 NewLists locate(const Patch* tiles, Index count, Lattice points, Team team);
 
 // Each box is cut into kParts. chosen[box, part] is the member nearest that part's centre, or -1 if there is none, or
-// if a point of `cells` lies in the part or one beside it.
+// if a point of `cells` lies in the part or one beside it. Without `cells` it is the member furthest from the centre.
 constexpr Index kParts = 16;
 void spread_out(const Box* boxes, Lists members, Lattice points, const Cell* cells, Int* chosen, Team team);
 

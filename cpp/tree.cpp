@@ -143,13 +143,36 @@ Long keep_nearest(std::vector<Found>& found, std::vector<Found>& spare, Index co
   return last.distance;
 }
 
+// A list for each of `count` boxes. `searcher()` gives a function that appends one box's list to a vector.
+template <class Searcher>
+NewLists lists_of(Index count, Index length, Team team, Searcher searcher) {
+  NewLists result{std::vector<Long>(count + 1), {}};
+  Loop loop(count, 500.0 * length, team);
+  std::vector<std::vector<Int>> parts(loop.parts());
+  loop.run([&](Loop::Share& share) {
+    auto search = searcher();
+    std::vector<Int> found;
+    for (Index q; share.next(q);) {
+      const Index before = found.size();
+      search(q, found);
+      result.starts[q + 1] = found.size() - before;
+    }
+    parts[share.part()] = std::move(found);
+  });
+  std::partial_sum(result.starts.begin(), result.starts.end(), result.starts.begin());
+  result.items.reserve(result.starts.back());
+  for (const auto& part : parts) result.items.insert(result.items.end(), part.begin(), part.end());
+  return result;
+}
+
 void cut(const Cell* cells, const Box& box, Index most, std::vector<Patch>& tiles) {
   const Index own = tiles.size();
   const int axis = longest_side(box);
-  tiles.push_back({box, axis, 0});
+  tiles.push_back({box, 0, axis, 0});
   Index count = 0;
   within(cells, widened(box, 1), [&](const Box&) { return ++count <= most; });
-  if (count <= most || box.low[axis] == box.high[axis]) return;
+  if (count <= most || box.low[axis] == box.high[axis])
+    return within(cells, widened(box, 2), [&](const Box&) { return ++tiles[own].crowd < 8 * most; });
   cut(cells, half(box, axis, false), most, tiles);
   tiles[own].right = static_cast<Int>(tiles.size());
   cut(cells, half(box, axis, true), most, tiles);
@@ -202,20 +225,17 @@ NewLists nearest(const Search& job, Team team) {
       range[c] = {std::min(left.first, right.first), std::max(left.second, right.second)};
     }
   }
-  NewLists result{std::vector<Long>(job.count + 1), {}};
-  Loop loop(job.count, 500.0 * job.outside, team);
-  std::vector<std::vector<Int>> parts(loop.parts());
-  loop.run([&](Loop::Share& share) {
-    std::vector<Found> found, spare;
+  return lists_of(job.count, job.outside, team, [&] {
     // The last box's radius is a good guess at the next one's. The answer does not depend on it.
-    Long radius = 0;
-    for (Index q; share.next(q);) {
+    return [&, found = std::vector<Found>(), spare = std::vector<Found>(), radius = Long{0}](
+               Index q, std::vector<Int>& list) mutable {
       const Box box = job.boxes[q];
       const Int from = job.keys ? job.barred[2 * q] : 0, to = job.keys ? job.barred[2 * q + 1] : 0;
       Index wanted = 0;
-      for (radius = radius ? radius + radius / 2 : squared_diagonal(box);; radius = 3 * radius + 1) {
+      const Long reach = job.reach ? std::clamp<Long>(job.reach[q], 0, kFarthest) : 0;
+      for (radius = std::max(reach, radius ? radius + radius / 4 : squared_diagonal(box));; radius = 2 * radius + 1) {
         const bool everywhere = radius >= kFarthest;
-        Index inside = 0;
+        Index inside = 0, reached = 0;
         Long next = kFarthest;
         found.clear();
         for (Index c = 0; c < end;) {
@@ -230,27 +250,63 @@ NewLists nearest(const Search& job, Team team) {
               continue;
             }
             found.push_back({distance, static_cast<Int>(c)});
-            inside += distance == 0;
+            inside += distance == 0, reached += distance <= reach;
             if (static_cast<Index>(found.size()) >= 2 * job.most) radius = keep_nearest(found, spare, job.most) - 1;
           } else if (allowed) {
             next = std::min(next, distance);
           }
           c += 2 * Index{cell.count} - 1;
         }
-        wanted = std::min(job.most, inside + job.outside);
+        wanted = std::min(job.most, std::max(inside + job.outside, reached));
         if (static_cast<Index>(found.size()) >= wanted || everywhere || next == kFarthest) break;
-        radius = std::max(radius, next / 3);
+        radius = std::max(radius, next / 2);
       }
       wanted = std::min<Index>(wanted, found.size());
       radius = wanted ? keep_nearest(found, spare, wanted) : 0;
-      for (const Found& own : found) parts[share.part()].push_back(own.cell);
-      result.starts[q + 1] = wanted;
-    }
+      for (const Found& own : found) list.push_back(own.cell);
+    };
   });
-  std::partial_sum(result.starts.begin(), result.starts.end(), result.starts.begin());
-  result.items.reserve(result.starts.back());
-  for (const auto& part : parts) result.items.insert(result.items.end(), part.begin(), part.end());
-  return result;
+}
+
+NewLists cover(const Covering& job, Team team) {
+  struct Open {
+    double score;
+    Int cell;
+    bool counts, outside;
+    bool operator<(const Open& other) const {
+      return score < other.score || (score == other.score && cell > other.cell);
+    }
+  };
+  return lists_of(job.count, job.count ? job.wanted[0] : 0, team, [&] {
+    return [&, heap = std::vector<Open>()](Index q, std::vector<Int>& found) mutable {
+      const Index start = found.size();
+      Index total = 0, outside = 0;
+      const auto add = [&](Index c) {
+        const Long squared = squared_gap(job.cells[c].box, job.boxes[q]);
+        const bool counts = !(job.mixed && job.mixed[c]);
+        total += counts, outside += counts && squared;
+        if (job.cells[c].count > 1 && job.weights[c] > 0) {
+          const double distance = squared + 0.25;
+          heap.push_back({job.weights[c] / (distance * distance), static_cast<Int>(c), counts, squared > 0});
+          std::push_heap(heap.begin(), heap.end());
+        } else if (counts) {
+          found.push_back(static_cast<Int>(c));
+        }
+      };
+      heap.clear();
+      add(0);
+      while (!heap.empty() && outside < job.wanted[q] && total < job.wanted[q] + job.within) {
+        std::pop_heap(heap.begin(), heap.end());
+        const Open own = heap.back();
+        heap.pop_back();
+        total -= own.counts, outside -= own.counts && own.outside;
+        add(own.cell + 1), add(own.cell + 2 * Index{job.cells[own.cell + 1].count});
+      }
+      for (const Open& own : heap)
+        if (own.counts) found.push_back(own.cell);
+      std::sort(found.begin() + start, found.end());
+    };
+  });
 }
 
 std::vector<Patch> cut_tiles(const Cell* cells, Box whole, Index most, Team) {
@@ -314,7 +370,7 @@ void spread_out(const Box* boxes, Lists members, Lattice points, const Cell* cel
         Index i = 1;
         while (i < kParts) i = 2 * i + !meets(parts[2 * i], point);
         const Index part = i - kParts;
-        const Long distance = off_centre(parts[i], point.low);
+        const Long distance = cells ? off_centre(parts[i], point.low) : kFarthest - off_centre(parts[i], point.low);
         if (distance > least[part]) continue;
         if (distance == least[part]) {
           const Box other = box_of(points, best[part]);

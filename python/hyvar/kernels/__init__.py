@@ -7,7 +7,7 @@ from hyvar.kernels._numpy import AUTO_REGRESSIVE, COSINE, GASPARI_COHN, INVERSE_
 from hyvar.kernels._numpy import huber_loss, split_mix, taper, unpack
 from hyvar.kernels._staircase import EPSILON, STIFF, staircase, stiff_transform
 from hyvar.kernels._threads import blas_for, serial_blas, set_threads, threads
-from hyvar.kernels._neighbours import Lists, Readings, Tree, condition, explained, interpolate, runs, spread_out
-from hyvar.kernels._neighbours import summarise, sweep
+from hyvar.kernels._neighbours import Lists, Readings, Tree, condition, explained, interpolate, locate, runs
+from hyvar.kernels._neighbours import spread_out, summarise, sweep
 from hyvar.kernels._numpy_systems import COVARIANCE, JITTER, PRECISION, RESIDUAL, WHITENED, Model, covariances
 from hyvar.kernels._numpy_trees import AXES, Ints

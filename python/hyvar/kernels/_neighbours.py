@@ -1,5 +1,6 @@
 """The kernels for many readings, as functions that allocate their results. cpp/neighbours.hpp states what each does."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,20 +63,28 @@ class Tree:
     counts = property(lambda self: self.cells[:, 2 * AXES + 1])
     representatives = property(lambda self: self.cells[:, 2 * AXES + 2])
 
-    def squared_diagonals(self) -> Indices:
+    @cached_property
+    def _squares(self) -> tuple[Indices, Indices]:
+        """Each cell's squared diagonal, and its parent."""
         sides = (self.cells[:, AXES : 2 * AXES] - self.cells[:, :AXES]).astype(np.int64)
-        return np.asarray(np.einsum("ca,ca->c", sides, sides))
-
-    def far(self, generations: int, ratio: int) -> Indices:
-        """For each cell, the squared distance from which it may stand for its points: `ratio` times the squared
-        diagonal of an ancestor. So a distant cluster is seen as 2^generations cells, and not as thousands of points.
-        """
         inner, parents = np.flatnonzero(self.counts > 1), np.zeros(len(self.cells), np.int64)
         parents[inner + 1] = parents[inner + 2 * self.counts[inner + 1]] = inner
-        own = squares = self.squared_diagonals()
+        return np.einsum("ca,ca->c", sides, sides), parents
+
+    def far(self, generations: int) -> Indices:
+        """For each cell, the squared distance from which it may stand for its points, which is twice the diagonal of an
+        ancestor. So a distant cluster is seen as 2^generations cells, and not as thousands of points.
+        """
+        squares, parents = self._squares
         for _ in range(generations):
             squares = squares[parents]
-        return ratio * squares * (own > 0)
+        return 4 * squares * (self._squares[0] > 0)
+
+    @cached_property
+    def weights(self) -> Array:
+        """What halving each cell is worth: more if it or its parent is wide, and if it holds many points."""
+        squares, parents = self._squares
+        return np.sqrt(1.0 * squares * squares[parents] * self.counts)
 
     def nearest(
         self,
@@ -83,25 +92,35 @@ class Tree:
         outside: int,
         most: int,
         far: Indices | None = None,
+        reach: Indices | None = None,
         keys: Ints | None = None,
         barred: Ints | None = None,
     ) -> Lists:
         """For each box, the cells within it and the `outside` nearest others."""
         boxes = np.ascontiguousarray(boxes)
-        return Lists(*_trees().nearest(self.cells, far, keys, barred, boxes, outside, most, threads()))
+        return Lists(*_trees().nearest(self.cells, far, reach, keys, barred, boxes, outside, most, threads()))
 
-    def tiles(self, whole: Ints, most: int, positions: Ints) -> tuple[Ints, Lists]:
-        """Boxes that fill `whole` and have at most `most` of the tree's positions round them, and which of the other
-        `positions` lie in each. Many hold none."""
-        tiles = _trees().cut_tiles(self.cells, whole[None], most, threads())
-        return tiles[:, : 2 * AXES], Lists(*_trees().locate(tiles, positions, threads()))
+    def cover(self, boxes: Ints, wanted: Any, within: int, mixed: Mask | None = None) -> Lists:
+        """For each box, about the `wanted` number of cells that hold every point, and are smaller near the box."""
+        weights = self.weights if mixed is None else np.maximum(self.weights, mixed)
+        boxes, wanted = np.ascontiguousarray(boxes), np.full(len(boxes), wanted, np.int32)
+        return Lists(*_trees().cover(self.cells, weights, mixed, boxes, wanted, within, threads()))
+
+    def tiles(self, whole: Ints, most: int) -> Ints:
+        """Rows that each begin with a box and its crowd. They halve `whole` until at most `most` points are round each."""
+        return np.asarray(_trees().cut_tiles(self.cells, whole[None], most, threads()))
+
+
+def locate(tiles: Ints, positions: Ints) -> Lists:
+    """Which of the positions lie in each tile. A tile that was halved holds none."""
+    return Lists(*_trees().locate(tiles, positions, threads()))
 
 
 def spread_out(boxes: Ints, members: Lists, positions: Ints, apart_from: Tree | None = None) -> Ints:
-    """Up to 16 members of each box that cover it evenly, but for the parts that are near a position of the tree."""
+    """For each sixteenth of each box, a member or -1: one in its middle that is apart from a tree, or one at its edge."""
     chosen, cells = np.empty((len(boxes), PARTS), np.int32), apart_from and apart_from.cells
     _trees().spread_out(np.ascontiguousarray(boxes), members, positions, cells, chosen, threads())
-    return chosen[chosen >= 0]
+    return chosen
 
 
 class Readings(NamedTuple):

@@ -3,12 +3,14 @@
 They are plain rather than quick: a search looks at every cell.
 """
 
+import heapq
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hyvar._checks import Indices, Mask
+from hyvar._checks import Array, Indices, Mask
 
 AXES, PARTS = 4, 16
 Ints: TypeAlias = NDArray[np.int32]
@@ -48,6 +50,13 @@ def _distinct(cells: Ints) -> Indices:
     return np.unique(cells[cells[:, _COUNT] == 1, :AXES], axis=0).astype(np.int64)
 
 
+def _distances(cells: Ints, boxes: Ints) -> Iterator[Indices]:
+    """From each box to every cell, squared."""
+    low, high = (np.array(cells[:, start : start + AXES].T, np.int64, order="C") for start in (0, AXES))
+    for box in boxes[:, :, None]:
+        yield np.square(np.maximum(np.maximum(low - box[AXES:], box[:AXES] - high), 0)).sum(axis=0)
+
+
 def build_tree(positions: Ints, cells: Ints, order: Ints, threads: int) -> None:
     points = _rows(positions)
 
@@ -70,6 +79,7 @@ def build_tree(positions: Ints, cells: Ints, order: Ints, threads: int) -> None:
 def nearest(
     cells: Ints,
     far: Indices | None,
+    reach: Indices | None,
     keys: Ints | None,
     barred: Ints | None,
     boxes: Ints,
@@ -77,20 +87,43 @@ def nearest(
     most: int,
     threads: int,
 ) -> Pair:
-    low, high = (np.array(cells[:, start : start + AXES].T, np.int64, order="C") for start in (0, AXES))
     numbers, counts, lists = np.arange(len(cells)), cells[:, _COUNT], []
     ends = numbers + 2 * counts - 1
     own = None if keys is None else keys[cells[:, _REPRESENTATIVE]]
-    for number, box in enumerate(boxes[:, :, None]):
-        distance = np.square(np.maximum(np.maximum(low - box[AXES:], box[:AXES] - high), 0)).sum(axis=0)
+    for number, distance in enumerate(_distances(cells, boxes)):
         stands = (counts == 1) | (far is not None and far <= distance)
         if own is not None and barred is not None:
             stands &= (own < barred[number, 0]) | (own >= barred[number, 1])
         # A cell that stands for its points hides the cells within it.
         found = np.flatnonzero(stands)
         found = found[found >= np.maximum.accumulate(np.append(0, ends[found]))[:-1]]
-        wanted = min(most, outside + np.count_nonzero(distance[found] == 0))
+        reached = 0 if reach is None else np.count_nonzero(distance[found] <= reach[number])
+        wanted = min(most, max(outside + np.count_nonzero(distance[found] == 0), reached))
         lists.append(np.sort(found[np.argsort(distance[found], kind="stable")[:wanted]]))
+    return _pair(lists)
+
+
+def cover(
+    cells: Ints, weights: Array, mixed: Mask | None, boxes: Ints, wanted: Ints, within: int, threads: int
+) -> Pair:
+    counts, lists = cells[:, _COUNT].tolist(), []
+    counted = np.ones(len(cells), bool) if mixed is None else ~mixed
+    for distance, enough in zip(_distances(cells, boxes), wanted, strict=True):
+        scores, outside = -weights / np.square(distance + 0.25), counted & (distance > 0)
+        heap, found, new, total, beyond = list[tuple[float, int]](), [], [0], 0, 0
+        while True:
+            for cell in new:
+                total, beyond = total + int(counted[cell]), beyond + int(outside[cell])
+                if counts[cell] > 1 and weights[cell] > 0:
+                    heapq.heappush(heap, (scores[cell], cell))
+                else:
+                    found.append(cell)
+            if not heap or beyond >= enough or total >= enough + within:
+                break
+            cell = heapq.heappop(heap)[1]
+            total, beyond = total - int(counted[cell]), beyond - int(outside[cell])
+            new = [cell + 1, cell + 2 * counts[cell + 1]]
+        lists.append(sorted(cell for cell in found + [cell for _, cell in heap] if counted[cell]))
     return _pair(lists)
 
 
@@ -98,11 +131,11 @@ def cut_tiles(cells: Ints, whole: Ints, most: int, threads: int) -> Ints:
     tiles: list[list[int]] = []
 
     def cut(box: Ints, near: Indices) -> None:
-        (axis, left, right), near = _halves(box), near[_inside(near, box, 1)]
-        tiles.append(own := [*box, axis, 0])
-        if len(near) > most and box[axis] < box[AXES + axis]:
+        (axis, left, right), near = _halves(box), near[_inside(near, box, 2)]
+        tiles.append(own := [*box, min(len(near), 8 * most), axis, 0])
+        if np.count_nonzero(_inside(near, box, 1)) > most and box[axis] < box[AXES + axis]:
             cut(left, near)
-            own[-1] = len(tiles)
+            own[-3], own[-1] = 0, len(tiles)
             cut(right, near)
 
     cut(whole[0], _distinct(cells))
@@ -128,4 +161,5 @@ def spread_out(boxes: Ints, members: Pair, positions: Ints, cells: Ints | None, 
             parts = [half for part in parts for half in _halves(part)[1:]]
         for number, part in enumerate(parts):
             if len(within := own[_inside(points[own], part)]) and not _inside(near, part, 2).any():
-                best[number] = within[np.lexsort((*points[within].T[::-1], _off_centre(part, points[within])))[0]]
+                distance = _off_centre(part, points[within]) * (-1 if cells is None else 1)
+                best[number] = within[np.lexsort((*points[within].T[::-1], distance))[0]]

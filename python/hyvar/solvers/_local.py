@@ -131,11 +131,6 @@ class LocalSystem:
     def _woodbury(self) -> tuple[Array, Array]:
         return self._through_low_rank(self._solve(self._low_rank, False))
 
-    @property
-    def settled(self) -> bool:
-        """Whether more neighbours made no difference to the variance."""
-        return self._tiles is None or self._tiles.settled
-
     def variance(self, places: Pairwise | None = None) -> Array:
         """The posterior variance at the covariance's own places, or at some of them."""
         own = self.covariance.places if places is None else places

@@ -15,14 +15,12 @@ from hyvar import kernels
 from hyvar._checks import Array
 from hyvar.covariance import PairTerm, Pairwise, batches
 from hyvar.innovations import NeighbourFactor, Neighbourhoods, coarse_to_fine, evenly
-from hyvar.solvers._tiles import Gather, Tiling, alone, enough, left_by, neighbours_of, with_variance
+from hyvar.solvers._tiles import Gather, Tiling, alone, enough, with_variance
 
-_SAMPLED_GROUPS = 24
-# The share by which a point's variance, given its neighbours, may exceed that given twice as many. The square root of
-# it is the error of the point's mean, in standard deviations.
-_SETTLED = 2e-5
-_TILES=2e-4
-FAR=(3,4)
+_SAMPLED_GROUPS = 12
+# The share by which a point's variance, given its neighbours, may be too large on average. Its square root is the error
+# of the point's mean, in standard deviations.
+_EXCESS = 1.5e-5
 
 
 class _Field:
@@ -32,34 +30,23 @@ class _Field:
         self._read, points = with_variance(points)
         self._features, (self._active, places) = points.features, with_variance(places)
         self._tiling = tiling = Tiling(points, places, gather)
-        coordinates = np.hstack([points.coordinates, tiling.anchors().coordinates])
-        self._tree = tree = (
-            tiling.tree if coordinates.shape[1] == len(points) else kernels.Tree(tiling.lattice(coordinates))
-        )
+        coordinates = np.hstack([points.coordinates, tiling.anchors.coordinates])
+        tree = kernels.Tree(tiling.lattice(coordinates)) if len(tiling.anchors) else tiling.tree
         unit = Pairwise(coordinates, [points.terms[0]._replace(features=np.ones_like(coordinates[:1]))], points.widths)
-        groups, self._unit = coarse_to_fine(tree), unit.readings(0.0)
-        self._far = tree.far(*FAR)
+        groups, far, self._size = coarse_to_fine(tree), tree.far(3), len(unit)
         sample = evenly(np.arange(len(groups[0])), _SAMPLED_GROUPS)
 
-        def of_groups(count: int) -> Array:
-            used, own = Neighbourhoods.within(tree, *groups, count, self._far, sample).compact()
+        def variances(count: int) -> Array:
+            used, own = Neighbourhoods.within(tree, *groups, count, far, sample).compact()
             return NeighbourFactor(unit[used], 0.0, own).pivots ** 2 + 1e4 * kernels.JITTER
 
-        self.count1, self.settled = enough(of_groups, lambda found, better: np.mean(found / better) <= 1 + _SETTLED)
-        self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, self.count1, self._far))
-        some = tiling.sample()
-        some = some.with_terms([some.terms[0]._replace(features=np.ones((1, len(some))))])
-        boxes, members = tiling.locate(some)
-
-        def of_tiles(count: int) -> Array:
-            near = neighbours_of(tree, boxes, count, self._far).naming(tree.representatives)
-            return left_by(self._unit, near, members, some) + 1e4 * kernels.JITTER
-
-        self.count, _ = enough(of_tiles, lambda found, better: np.mean(found / better) <= 1 + _SETTLED)
+        count = enough(variances, lambda found, better: np.mean(found / better) <= 1 + _EXCESS, 92)
+        self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, count, far))
+        self._tree, self._unit, self._count = tree, unit.readings(0.0), max(count, 120)
 
     def _values(self, weights: Array) -> Array:
         """(k, f, points): the correlation times each feature times each row of weights."""
-        (count, size), total = self._features.shape, len(self._tree.order)
+        (count, size), total = self._features.shape, self._size
         rows = np.zeros((len(weights), count, total))
         np.multiply(weights[:, None, self._read], self._features, out=rows[:, :, :size])
         return self._factor.product(rows.reshape(-1, total)).reshape(rows.shape)
@@ -70,12 +57,12 @@ class _Field:
             out[span, self._read] += np.einsum("kfn,fn->kn", values, self._features)
 
     def _tiles(self, places: Pairwise | None = None) -> tuple[kernels.Lists, kernels.Lists]:
-        boxes, members = self._tiling.locate(places)
-        return neighbours_of(self._tree, boxes, self.count, self._far).naming(self._tree.representatives), members
+        """The neighbours and the members of each run of places."""
+        (tiles, members), tree, count = self._tiling.runs(places), self._tree, self._count
+        cells = tree.nearest(self._tiling.boxes[tiles], count, 4 * count, tree.far(2), self._tiling.reach(tiles, count))
+        return cells.naming(tree.representatives), members
 
-    @cached_property
-    def _own_tiles(self) -> tuple[kernels.Lists, kernels.Lists]:
-        return self._tiles()
+    _own_tiles = cached_property(_tiles)
 
     def add_spread(self, weights: Array, places: Pairwise | None, out: Array) -> None:
         active, own = (self._active, self._tiling.places) if places is None else with_variance(places)
@@ -104,11 +91,6 @@ class LocalCovariance:
     def _only(places: Pairwise, number: int) -> Pairwise:
         term: PairTerm = places.terms[number]
         return places.with_terms([term])
-
-    @property
-    def settled(self) -> bool:
-        """Whether more neighbours made no difference."""
-        return all(field.settled for field in self._fields.values())
 
     def product(self, weights: Array, low_rank: bool = True) -> Array:
         """H B Hᵀ w for each row w, with or without the terms of low rank."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, partial
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,16 +16,18 @@ from hyvar.kernels import Lists, Tree
 #: Where the places are shared among processes, this gives each one's item. The readings are the same for all.
 Gather: TypeAlias = Callable[[Any], list[Any]]
 
-# The numbers of neighbours that are tried in turn. Each is judged by the one two places on.
-_COUNTS = (44, 64, 92, 132, 190, 274, 394, 568, 818)
-VFAR=(1,4)
+#: The numbers of neighbours that are tried in turn.
+COUNTS = (64, 92, 132, 190, 274, 394, 568)
 # A tile with a margin of half its size holds at most so many readings, and has at most so many neighbours within it.
 _AROUND, _WITHIN = 64, 80
+_MOST = 1600
+# With 132 neighbours a tile reaches at least so many spacings of its own readings, of which it is taken to have at least 8.
+_REACH = 4.3
 # A tile's places are shared out among the threads in runs of at most this length.
 _RUN = 2048
-_SAMPLED_TILES = 24
-# The most that the variance at the sampled places may change with twice as many neighbours.
-_SETTLED = 0.005
+_SAMPLED_TILES = 12
+# The share of itself by which a posterior variance may be too large.
+_EXCESS = 0.012
 
 
 def alone(item: Any) -> list[Any]:
@@ -37,99 +40,126 @@ def with_variance(places: Pairwise) -> tuple[Indices | slice, Pairwise]:
     return (slice(None), places) if varies.all() else (own := np.flatnonzero(varies), places[own])
 
 
+def enough(variances: Callable[[int], Array], agree: Callable[[Array, Array], Any], least: int = 0) -> int:
+    """The fewest neighbours whose `variances` `agree` with those from the next number of them."""
+    known = cache(variances)
+    tried = (count for count, more in pairwise(COUNTS) if count >= least and agree(known(count), known(more)))
+    return next(tried, COUNTS[-1])
+
+
 class Tiling:
-    """Tiles that are small where the readings are dense. They do not depend on how processes share the places."""
+    """Tiles that are small where the readings are dense. They do not depend on how processes share the places.
+
+    A tile is `uneven` if there is a gap between the readings in it, or a crowd of them beside it.
+    """
 
     def __init__(self, sensors: Pairwise, places: Pairwise, gather: Gather) -> None:
         sets = sensors.coordinates, places.coordinates
         own = [[rows.min(axis=1, initial=np.inf), rows.max(axis=1, initial=-np.inf)] for rows in sets]
         ends = np.concatenate(gather(own))
         self.lattice = Lattice(sensors, np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)]))
-        self.tree, self._gather = Tree(self.lattice(sensors.coordinates)), gather
+        self.tree, self._gather = Tree(at_sensors := self.lattice(sensors.coordinates)), gather
         self.places, self._positions = places, self.lattice(places.coordinates)
-        self._boxes, self._members = self.tree.tiles(self.lattice.whole, _AROUND, self._positions)
+        self._tiles = self.tree.tiles(self.lattice.whole, _AROUND)
+        self.boxes, self.members = self._tiles[:, : 2 * kernels.AXES], kernels.locate(self._tiles, self._positions)
+        self._within = kernels.locate(self._tiles, at_sensors).sizes
+        self.used = np.any(gather(self.members.sizes > 0), axis=0)
+        #: Places that fill the gaps between the readings, more sparsely the wider the gap.
+        self.anchors, gaps = self._spread_out(np.arange(len(self.boxes)), self.tree)
+        usual = _AROUND * 1.5 ** len(self._positions)
+        self.uneven = (gaps.sizes > 0) | (self._tiles[:, 2 * kernels.AXES] > 1.25 * usual)
 
-    def _spread_out(self, tiles: Indices, apart_from: Tree | None) -> Pairwise:
-        members = self._members
-        if len(tiles) < len(self._boxes):
-            members = members.take(tiles)
-        found = self._gather(self.places[kernels.spread_out(self._boxes[tiles], members, self._positions, apart_from)])
-        if len(found) == 1:
-            return found[0]
-        every = Pairwise.joined(found)
-        positions = self.lattice(every.coordinates)
-        members = self.tree.tiles(self.lattice.whole, _AROUND, positions)[1].take(tiles)
-        return every[kernels.spread_out(self._boxes[tiles], members, positions, apart_from)]
+    def locate(self, places: Pairwise) -> Lists:
+        """Which of these places lie in each tile."""
+        return kernels.locate(self._tiles, self.lattice(places.coordinates))
 
-    def anchors(self) -> Pairwise:
-        """Places that fill the gaps between the readings, more sparsely the wider the gap."""
-        return self._spread_out(np.arange(len(self._boxes)), self.tree)
-
-    def sample(self, tiles: int = _SAMPLED_TILES) -> Pairwise:
-        """Places all over a few tiles: most are as usual, and a third are the widest."""
-        used = np.flatnonzero(np.any(self._gather(self._members.sizes > 0), axis=0))
-        widths = (self._boxes[used, kernels.AXES :] - self._boxes[used, : kernels.AXES]).sum(axis=1)
-        widest = used[np.argsort(-widths, kind="stable")[: tiles // 3]]
-        return self._spread_out(np.union1d(evenly(used, tiles - tiles // 3), widest), None)
-
-    def locate(self, places: Pairwise | None = None) -> tuple[kernels.Ints, Lists]:
-        """The boxes of the tiles that hold any of the places, or of some others, and the places in each."""
-        members = self._members
-        if places is not None:
-            members = self.tree.tiles(self.lattice.whole, _AROUND, self.lattice(places.coordinates))[1]
+    def runs(self, places: Pairwise | None = None) -> tuple[Indices, Lists]:
+        """The tiling's places, or these, in short runs that each lie in one tile: those tiles, and the runs."""
+        members = self.members if places is None else self.locate(places)
         runs = -(-members.sizes // _RUN)
         tiles = np.repeat(np.arange(len(runs)), runs)
         starts = np.append(members.starts[tiles] + _RUN * kernels.runs(0, runs), len(members.items))
-        return self._boxes[tiles], Lists(starts, members.items)
+        return tiles, Lists(starts, members.items)
 
+    def reach(self, tiles: Indices, count: int) -> Indices:
+        """The squared distance that `count` neighbours would reach if the readings were as sparse as in each tile.
 
-def enough(variances: Callable[[int], Array], agree: Callable[[Array, Array], Any], least: int = 0) -> tuple[int, bool]:
-    """The fewest neighbours whose `variances` `agree` with those from twice as many, and whether there was such."""
-    known, counts = cache(variances), [count for count in _COUNTS if count >= least]
-    for count, more in zip(counts, counts[2:], strict=False):
-        if agree(known(count), known(more)):
-            return count, True
-    return count, False
+        It keeps a crowd on one side from taking every place among the neighbours.
+        """
+        sides = np.sort(self.boxes[tiles, kernels.AXES :] - self.boxes[tiles, : kernels.AXES]).astype(np.float64)
+        areas = sides[:, -1] * np.maximum(sides[:, -2], sides[:, -1] / 2)
+        within = np.where(self.uneven[tiles], 8, np.maximum(self._within[tiles], 8))
+        return np.asarray(_REACH**2 * count / 132 * areas / within).astype(np.int64)
 
+    def _spread_out(self, tiles: Indices, apart_from: Tree | None) -> tuple[Pairwise, Lists]:
+        def chosen(places: Pairwise, members: Lists, positions: kernels.Ints) -> tuple[Pairwise, Lists]:
+            members = members.take(tiles) if len(tiles) < len(self.boxes) else members
+            found = kernels.spread_out(self.boxes[tiles], members, positions, apart_from)
+            sizes = np.count_nonzero(found >= 0, axis=1)
+            return places[found[found >= 0]], Lists.of(sizes, np.arange(sizes.sum()))
 
-def neighbours_of(tree: Tree, boxes: kernels.Ints, count: int, far: Indices) -> Lists:
-    """The cells that tiles are predicted from."""
-    return tree.nearest(boxes, count, count + _WITHIN, far)
+        own = chosen(self.places, self.members, self._positions)
+        if len(each := self._gather(own[0])) == 1:
+            return own
+        every = Pairwise.joined(each)
+        return chosen(every, self.locate(every), self.lattice(every.coordinates))
 
-
-def left_by(readings: kernels.Readings, near: Lists, members: Lists, places: Pairwise) -> Array:
-    """The places' variance, given their tiles' neighbours."""
-    left = places.variance()
-    left -= kernels.explained(readings, near, members, places.coordinates, places.features)
-    return np.maximum(left, 0, out=left)
+    def probes(self, tiles: Indices) -> tuple[Pairwise, Lists]:
+        """A few places from all over each of these tiles, and which of them lie in each."""
+        return self._spread_out(tiles, None)
 
 
 class LocalVariance:
-    """The posterior variance of terms with correlations, where each tile sees its nearest readings one by one, and
-    the means of ever larger cells of those further off. It takes as many as a sample of the places needs.
+    """The posterior variance of terms with correlations. Each tile sees its nearest readings one by one, and the means
+    of ever larger cells of those further off.
+
+    A sample of the even tiles settles how many they all take. Each uneven one takes cells from all round, as many as
+    its own probes need.
     """
 
     def __init__(self, sensors: Pairwise, noise: Array, places: Pairwise, gather: Gather) -> None:
-        self._active, active = with_variance(places)
-        self._tiling, self._size = Tiling(sensors.centred, active, gather), len(places)
-        self._means, mixed = kernels.summarise(sensors.readings(noise), self._tiling.tree)
-        self._far = np.where(mixed, np.iinfo(np.int64).max, self._tiling.tree.far(*VFAR))
-        sample = self._tiling.sample()
-        rounding = 100 * kernels.JITTER * sample.variance()
-        self.count, self.settled = enough(
-            partial(self._left, sample, *self._tiling.locate(sample)),
-            lambda found, better: np.all(np.abs(found - better) <= _SETTLED * better + rounding),
-            64,
-        )
+        (self._active, active), self._size = with_variance(places), len(places)
+        self._tiling = tiling = Tiling(sensors.centred, active, gather)
+        self._means, self._mixed = kernels.summarise(sensors.readings(noise), tiling.tree)
+        self._far = np.where(self._mixed, np.iinfo(np.int64).max, tiling.tree.far(1))
+        even = np.flatnonzero(tiling.used & ~tiling.uneven)
+        even = evenly(even, _SAMPLED_TILES) if len(even) else even
+        probed = partial(self._probed, even, *tiling.probes(even), False)
+        self._count = count = enough(probed, lambda found, better: np.all(np.abs(found / better - 1) <= _EXCESS / 4))
+        self._counts, tiles = np.full(len(tiling.used), 2 * count), np.flatnonzero(tiling.used & tiling.uneven)
+        probes, members = tiling.probes(tiles)
+        found = self._probed(tiles, probes, members, True, count := min(count, 132))
+        while len(tiles):
+            count, sizes = 2 * count, members.sizes
+            better = self._probed(tiles, probes, members, True, count)
+            # Beside a gap the excess falls only as one over the number, so what is left is what was just gained.
+            needed = count * np.maximum.reduceat(np.abs(found / better - 1), members.starts[:-1]) / _EXCESS
+            self._counts[tiles] = np.clip(-(-needed // 32) * 32, 0.75 * count, _MOST)
+            going = (needed > 2 * count) & (4 * count <= _MOST)
+            tiles, members, found = tiles[going], members.take(np.flatnonzero(going)), better[np.repeat(going, sizes)]
 
-    def _left(self, places: Pairwise, boxes: kernels.Ints, members: Lists, count: int) -> Array:
-        return left_by(self._means, neighbours_of(self._tiling.tree, boxes, count, self._far), members, places)
+    def _explained(self, tiles: Indices, places: Pairwise, members: Lists, uneven: bool, counts: Any) -> Array:
+        tree, boxes = self._tiling.tree, self._tiling.boxes[tiles]
+        if uneven:
+            near = tree.cover(boxes, counts, _WITHIN, self._mixed)
+        else:
+            near = tree.nearest(boxes, counts, 3 * counts, self._far, self._tiling.reach(tiles, counts))
+        return kernels.explained(self._means, near, members, places.coordinates, places.features)
+
+    def _probed(self, tiles: Indices, probes: Pairwise, members: Lists, uneven: bool, count: int) -> Array:
+        """The variance at each member, with a floor that is well above rounding."""
+        left = probes.variance() * (1 + 1e4 * kernels.JITTER) - self._explained(tiles, probes, members, uneven, count)
+        return np.asarray(left[members.items])
 
     def __call__(self, places: Pairwise | None = None) -> Array:
         active, own = (self._active, self._tiling.places) if places is None else with_variance(places)
-        found = self._left(own, *self._tiling.locate(None if places is None else own), self.count)
+        left, (tiles, members) = own.variance(), self._tiling.runs(None if places is None else own)
+        for uneven in (False, True):
+            if len(runs := np.flatnonzero(self._tiling.uneven[tiles] == uneven)):
+                counts = self._counts[tiles[runs]] if uneven else self._count
+                left -= self._explained(tiles[runs], own, members.take(runs), uneven, counts)
         if isinstance(active, slice):
-            return found
+            return np.maximum(left, 0, out=left)
         result = np.zeros(self._size if places is None else len(places))
-        result[active] = found
+        result[active] = np.maximum(left, 0)
         return result
