@@ -104,43 +104,53 @@ auto by_storage(Array array, F f) {
   return py::isinstance<py::array_t<float>>(array) ? f(0.0f) : f(0.0);
 }
 
+// Calls f with the type that `data` stores and the type of the arithmetic. That is float only if `field` is too.
+template <class F>
+auto by_precision(Array data, Array field, F f) {
+  if (!py::isinstance<py::array_t<float>>(data)) return f(0.0, 0.0);
+  return by_storage(field, [&](auto real) { return f(0.0f, real); });
+}
+
 void bind_schur(py::module_& m) {
   m.def("expand", [](Array data, Index nodes, Index members, Array control, Optional background, Array increment,
                      Optional state, int threads) {
     require(background.has_value() == state.has_value(), "background and state go together");
-    by_storage(data, [&](auto zero) {
-      const auto f = factors<decltype(zero)>(data, nodes, members);
+    by_precision(data, control, [&](auto stored, auto real) {
+      using R = decltype(real);
+      const auto f = factors<decltype(stored)>(data, nodes, members);
       const Index steps = extent(control, 0);
-      const Expansion<decltype(zero)> job{f,
-                                          steps,
-                                          in(control, "control", {steps, f.size()}),
-                                          in(background, "background", {steps, nodes}),
-                                          out(increment, "increment", {steps, nodes}),
-                                          state ? out(*state, "state", {steps, nodes}) : nullptr};
+      const Expansion<decltype(stored), R> job{f,
+                                               steps,
+                                               in<R>(control, "control", {steps, f.size()}),
+                                               in<R>(background, "background", {steps, nodes}),
+                                               out<R>(increment, "increment", {steps, nodes}),
+                                               state ? out<R>(*state, "state", {steps, nodes}) : nullptr};
       run(threads, [&](Team team) { expand(job, team); });
     });
   });
   m.def("contract", [](Array data, Index nodes, Index members, Array values, Optional background, Optional precision,
                        Array control, Array squares, int threads) {
-    by_storage(data, [&](auto zero) {
-      const auto f = factors<decltype(zero)>(data, nodes, members);
+    by_precision(data, values, [&](auto stored, auto real) {
+      using R = decltype(real);
+      const auto f = factors<decltype(stored)>(data, nodes, members);
       const Index steps = extent(values, 0);
-      const Contraction<decltype(zero)> job{f,
-                                            steps,
-                                            in(values, "values", {steps, nodes}),
-                                            in(background, "background", {steps, nodes}),
-                                            in(precision, "precision", {nodes}),
-                                            out(control, "control", {steps, f.size()}),
-                                            out(squares, "squares", {steps})};
+      const Contraction<decltype(stored), R> job{f,
+                                                 steps,
+                                                 in<R>(values, "values", {steps, nodes}),
+                                                 in<R>(background, "background", {steps, nodes}),
+                                                 in<R>(precision, "precision", {nodes}),
+                                                 out(control, "control", {steps, f.size()}),
+                                                 out(squares, "squares", {steps})};
       run(threads, [&](Team team) { contract(job, team); });
     });
   });
   m.def("misfit", [](Array data, Index nodes, Index members, Array control, Array innovation, Array precision,
                      double huber, Array gradient, int threads) {
-    return by_storage(data, [&](auto zero) {
-      const auto f = factors<decltype(zero)>(data, nodes, members);
-      const double *chi = in(control, "control", {f.size()}), *d = in(innovation, "innovation", {nodes}),
-                   *scale = in(precision, "precision", {nodes});
+    return by_precision(data, control, [&](auto stored, auto real) {
+      using R = decltype(real);
+      const auto f = factors<decltype(stored)>(data, nodes, members);
+      const R *chi = in<R>(control, "control", {f.size()}), *d = in<R>(innovation, "innovation", {nodes}),
+              *scale = in<R>(precision, "precision", {nodes});
       double value = 0, *g = out(gradient, "gradient", {f.size()});
       run(threads, [&](Team team) { value = misfit(f, chi, d, scale, huber, g, team); });
       return value;
@@ -189,9 +199,11 @@ void bind_arrays(py::module_& m) {
   });
   m.def("row_sums", [](Array values, Array sums, int threads) {
     const Index rows = extent(values, 0), columns = extent(values, 1);
-    const double* from = in(values, "values", {rows, columns});
-    double* to = out(sums, "sums", {rows});
-    run(threads, [&](Team team) { row_sums(from, rows, columns, to, team); });
+    by_storage(values, [&](auto zero) {
+      const auto* from = in<decltype(zero)>(values, "values", {rows, columns});
+      double* to = out(sums, "sums", {rows});
+      run(threads, [&](Team team) { row_sums(from, rows, columns, to, team); });
+    });
   });
   m.def("normals", [](std::uint64_t key, Array ids, Array result, int threads) {
     const Index count = extent(ids, 0);
@@ -207,11 +219,14 @@ void bind_arrays(py::module_& m) {
                       std::adjacent_find(edges, edges + members + 1, std::greater_equal<>()) == edges + members + 1,
                   "a group is empty");
           require(keys.has_value() == ids.has_value(), "keys and ids go together");
-          const double *from = in(history, "history", {steps, nodes}), *w = in(weights, "weights", {steps});
+          const double* w = in(weights, "weights", {steps});
           const auto* key = in<std::uint64_t>(keys, "keys", {members});
           const auto* id = in<std::int64_t>(ids, "ids", {nodes});
           double* to = out(result, "result", {members, nodes});
-          run(threads, [&](Team team) { sample(from, nodes, edges, members, w, key, id, to, team); });
+          by_storage(history, [&](auto zero) {
+            const auto* from = in<decltype(zero)>(history, "history", {steps, nodes});
+            run(threads, [&](Team team) { sample(from, nodes, edges, members, w, key, id, to, team); });
+          });
         });
   m.def("recursive_filter", [](Array x, Array coefficients, bool reverse, int threads) {
     const Index outer = extent(x, 0), length = extent(x, 1), inner = extent(x, 2);

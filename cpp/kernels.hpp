@@ -45,39 +45,43 @@ void pack(const double* source, Index count, Index nodes, const std::int64_t* or
           T* packed, Index rows, Index first, Team team);
 
 // The sum of each row: one read of the array, which also finds the rows that are not finite.
-void row_sums(const double* values, Index rows, Index columns, double* sums, Team team);
+template <class T>
+void row_sums(const T* values, Index rows, Index columns, double* sums, Team team);
+
+// In the next three, T is the type that the factors are stored in, and R that of the fields and the arithmetic.
+// Sums over nodes are carried on in double after every hundred or so terms.
 
 // increment[k] = V control[k], and state[k] = background[k] + increment[k] if `state` is given.
-template <class T>
+template <class T, class R>
 struct Expansion {
   Factors<T> factors;
   Index steps;
-  const double *control, *background;
-  double *increment, *state;
+  const R *control, *background;
+  R *increment, *state;
 };
-template <class T>
-void expand(const Expansion<T>& job, Team team);
-template <class T>
-void expand_series(const Expansion<T>& job, Team team);
+template <class T, class R>
+void expand(const Expansion<T, R>& job, Team team);
+template <class T, class R>
+void expand_series(const Expansion<T, R>& job, Team team);
 
 // With z = precision * (values[k] - background[k]), where NaN counts as zero if `precision` is given:
 // control[k] = V^T (precision * z) and squares[k] = |z|^2.
-template <class T>
+template <class T, class R>
 struct Contraction {
   Factors<T> factors;
   Index steps;
-  const double *values, *background, *precision;
+  const R *values, *background, *precision;
   double *control, *squares;
 };
-template <class T>
-void contract(const Contraction<T>& job, Team team);
-template <class T>
-void contract_series(const Contraction<T>& job, Team team);
+template <class T, class R>
+void contract(const Contraction<T, R>& job, Team team);
+template <class T, class R>
+void contract_series(const Contraction<T, R>& job, Team team);
 
 // The Huber loss of precision * (V control - innovation) and its gradient, in one pass.
-template <class T>
-double misfit(Factors<T> factors, const double* control, const double* innovation, const double* precision,
-              double huber, double* gradient, Team team);
+template <class T, class R>
+double misfit(Factors<T> factors, const R* control, const R* innovation, const R* precision, double huber,
+              double* gradient, Team team);
 
 // V^T diag(precision^2) V.
 template <class T>
@@ -115,7 +119,8 @@ void normals(std::uint64_t key, const std::int64_t* ids, Index count, double* ou
 
 // Member j is the weighted mean of history rows [bounds[j], bounds[j + 1]). With `keys`, each node also
 // gets the rows' weighted standard deviation times the normal of (keys[j], ids[node]).
-void sample(const double* history, Index nodes, const std::int64_t* bounds, Index members, const double* weights,
+template <class T>
+void sample(const T* history, Index nodes, const std::int64_t* bounds, Index members, const double* weights,
             const std::uint64_t* keys, const std::int64_t* ids, double* out, Team team);
 
 // y[i] = c[0] x[i] + c[1] y[i - 1] + c[2] y[i - 2] + c[3] y[i - 3], in place along the middle axis.

@@ -43,13 +43,14 @@ void pack(const double* source, Index count, Index nodes, const std::int64_t* or
   });
 }
 
-void row_sums(const double* values, Index rows, Index columns, double* sums, Team team) {
+template <class T>
+void row_sums(const T* values, Index rows, Index columns, double* sums, Team team) {
   constexpr Index kRun = 1 << 16, kStreams = 4;
   const Index runs = ceil_div(columns, kRun);
   std::vector<double> partial(rows * runs);
   Loop(rows * runs, 2.0 * std::min(columns, kRun), team).each([&](Index item) {
     const Index start = item % runs * kRun, count = std::min(kRun, columns - start);
-    const double* from = values + item / runs * columns + start;
+    const T* from = values + item / runs * columns + start;
     // Several streams at once keep more reads in flight than one does.
     const Index length = count / (kStreams * kWidth) * kWidth;
     Vec total[kStreams] = {splat(0), splat(0), splat(0), splat(0)};
@@ -65,5 +66,7 @@ void row_sums(const double* values, Index rows, Index columns, double* sums, Tea
 
 template void pack(const double*, Index, Index, const std::int64_t*, bool, double, double*, Index, Index, Team);
 template void pack(const double*, Index, Index, const std::int64_t*, bool, double, float*, Index, Index, Team);
+template void row_sums(const double*, Index, Index, double*, Team);
+template void row_sums(const float*, Index, Index, double*, Team);
 
 }  // namespace hyvar

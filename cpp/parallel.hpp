@@ -1,10 +1,14 @@
-// Splits a loop into parts in a fixed way, so that results repeat bit for bit whichever thread runs a part.
+// Splits a loop into parts for the threads. A result never depends on how many there are: either each item has
+// outputs of its own (`run` and `each`), or the parts are fixed by the work alone and added in order (`Sum`).
 #pragma once
 
 #include <algorithm>
 #include <atomic>
 #include <chrono>
+#include <cmath>
 #include <exception>
+#include <mutex>
+#include <optional>
 #include <thread>
 
 #include "kernels.hpp"
@@ -16,11 +20,6 @@ class Loop {
   // `work` is the rough number of multiply-adds in one item. With several parts for each thread, a quick
   // core takes over work from a slow or shared one; callers that keep much state in a part ask for fewer.
   Loop(Index items, double work, Team team, int parts_a_thread = 16) : items_(items), team_(team) {
-    // A thread's share must outlast its start, and a further part must outlast its set-up.
-    constexpr double kShare = 1.5e5, kPart = 2e6;
-    const auto up_to = [](Index most, double wanted) {
-      return static_cast<int>(std::max(1.0, std::min(static_cast<double>(most), wanted)));
-    };
     threads_ = up_to(std::min<Index>(team.threads, items), items * work / kShare);
     parts_ = threads_ == 1
                  ? 1
@@ -67,9 +66,9 @@ class Loop {
         stop_ = true;
       }
     };
-    // One part never enters the OpenMP runtime, which is unusable in a forked child.
-    if (parts_ == 1) {
-      guarded(0);
+    // One thread never enters the OpenMP runtime, which is unusable in a forked child.
+    if (threads_ == 1) {
+      for (int part = 0; part < parts_ && !stop_; ++part) guarded(part);
     } else {
 #ifdef _OPENMP
 #pragma omp parallel for schedule(dynamic, 1) num_threads(threads_)
@@ -90,6 +89,13 @@ class Loop {
   }
 
  private:
+  friend class Sum;
+  // A thread's share must outlast its start, and a further part must outlast its set-up.
+  static constexpr double kShare = 1.5e5, kPart = 2e6;
+  static int up_to(Index most, double wanted) {
+    return static_cast<int>(std::max(1.0, std::min(static_cast<double>(most), wanted)));
+  }
+
   using Clock = std::chrono::steady_clock;
 
   // Only the calling thread may ask Python about signals.
@@ -107,6 +113,43 @@ class Loop {
   std::thread::id caller_ = std::this_thread::get_id();
   std::atomic<bool> stop_{false};
   Clock::time_point polled_ = Clock::now();
+};
+
+// A loop whose items add to one total. Its rounding depends on the parts, so those do not depend on the threads.
+class Sum {
+ public:
+  // `overhead` is what it costs, in multiply-adds, to start one part's total and add it to the rest. The parts grow in
+  // number and in length alike, so that a large sum has enough for many cores and loses little on one.
+  Sum(Index items, double work, double overhead, Team team) : loop_(items, work, team) {
+    const double shares = items * work / std::max(Loop::kShare, overhead);
+    const int most = Loop::up_to(std::min<Index>(items, 1024), std::min(shares, 2 * std::sqrt(shares)));
+    // These numbers of parts divide evenly among the usual numbers of cores.
+    loop_.parts_ = most >= 16 ? most / 16 * 16 : 1 << std::ilogb(most);
+    loop_.threads_ = std::min(loop_.threads_, loop_.parts_);
+  }
+
+  // Calls add(body(share)) for each part, in order. A part that ends early is put by, so no thread waits for its turn.
+  template <class Body, class Add>
+  void run(Body body, Add add) {
+    std::vector<std::optional<decltype(body(std::declval<Loop::Share&>()))>> ended(loop_.parts_ + 1);
+    std::mutex mutex;
+    int next = 0;
+    loop_.run([&](Loop::Share& share) {
+      auto own = body(share);
+      std::unique_lock<std::mutex> lock(mutex);
+      ended[share.part()].emplace(std::move(own));
+      if (share.part() != next) return;
+      for (; ended[next]; ++next) {
+        lock.unlock();
+        add(*ended[next]);
+        ended[next].reset();
+        lock.lock();
+      }
+    });
+  }
+
+ private:
+  Loop loop_;
 };
 
 }  // namespace hyvar

@@ -16,13 +16,13 @@ HYVAR_INLINE std::uint64_t split_mix(std::uint64_t key, std::uint64_t counter) {
 }
 
 // Weighted sums of (row - anchor) and, if asked, its square. Several rows at once keep more reads in flight.
-template <int Rows, bool Squares>
-void add_rows(const double* rows, Index stride, const double* weights, const double* anchor, Index count,
+template <int Rows, bool Squares, class T>
+void add_rows(const T* rows, Index stride, const double* weights, const T* anchor, Index count,
               double* __restrict first, double* __restrict second) {
   for (Index i = 0; i < count; ++i) {
     double a = 0, b = 0;
     for (int r = 0; r < Rows; ++r) {
-      const double d = rows[r * stride + i] - anchor[i];
+      const double d = double{rows[r * stride + i]} - anchor[i];
       a += weights[r] * d;
       b += weights[r] * d * d;
     }
@@ -31,8 +31,8 @@ void add_rows(const double* rows, Index stride, const double* weights, const dou
   }
 }
 
-template <bool Squares>
-void add_group(const double* rows, Index size, Index stride, const double* weights, Index count, double* first,
+template <bool Squares, class T>
+void add_group(const T* rows, Index size, Index stride, const double* weights, Index count, double* first,
                double* second) {
   Index t = 1;
   for (; t + 4 <= size; t += 4)
@@ -63,13 +63,14 @@ void normals(std::uint64_t key, const std::int64_t* ids, Index count, double* ou
   }
 }
 
-void sample(const double* history, Index nodes, const std::int64_t* bounds, Index members, const double* weights,
+template <class T>
+void sample(const T* history, Index nodes, const std::int64_t* bounds, Index members, const double* weights,
             const std::uint64_t* keys, const std::int64_t* ids, double* out, Team team) {
   const Index runs = ceil_div(nodes, kRun);
   const double work = std::min(kRun, nodes) * (4.0 * bounds[members] / members + (keys ? 80 : 0));
   Loop(members * runs, work, team).each([&](Index item) {
     const Index j = item / runs, start = item % runs * kRun, count = std::min(kRun, nodes - start);
-    const double* rows = history + bounds[j] * nodes + start;
+    const T* rows = history + bounds[j] * nodes + start;
     double* member = out + j * nodes + start;
     alignas(64) double first[kRun] = {}, second[kRun], noise[kRun];
     if (keys) {
@@ -86,5 +87,10 @@ void sample(const double* history, Index nodes, const std::int64_t* bounds, Inde
     for (Index i = 0; i < count; ++i) member[i] = rows[i] + first[i];
   });
 }
+
+template void sample(const double*, Index, const std::int64_t*, Index, const double*, const std::uint64_t*,
+                     const std::int64_t*, double*, Team);
+template void sample(const float*, Index, const std::int64_t*, Index, const double*, const std::uint64_t*,
+                     const std::int64_t*, double*, Team);
 
 }  // namespace hyvar

@@ -1,8 +1,9 @@
-// One SIMD register of doubles, over Eigen's packets, for whichever instruction set is being built.
+// One SIMD register of doubles or of floats, over Eigen's packets, for whichever instruction set is being built.
 #pragma once
 
 #include <Eigen/Core>
 #include <algorithm>
+#include <type_traits>
 
 #include "kernels.hpp"
 
@@ -35,12 +36,17 @@ constexpr int kRegisters = 32;
 constexpr int kRegisters = 16;
 #endif
 
-struct Vec {
-  Packet part[HYVAR_PACKETS];
+// R is the type of the arithmetic. Code that is only ever in double says Vec, splat, load and Buffer.
+template <class R>
+struct Simd {
+  using Part = typename ei::packet_traits<R>::type;
+  static constexpr int kPart = ei::packet_traits<R>::size, kLanes = kPart * HYVAR_PACKETS;
+  Part part[HYVAR_PACKETS];
 };
+using Vec = Simd<double>;
 
-#define HYVAR_EACH(expression)                                         \
-  Vec result;                                                          \
+#define HYVAR_EACH(type, expression)                                   \
+  type result;                                                         \
   for (int k = 0; k < HYVAR_PACKETS; ++k) result.part[k] = expression; \
   return result
 
@@ -56,43 +62,94 @@ HYVAR_INLINE Packet widen(const float* p) {
 #endif
 }
 
-HYVAR_INLINE Vec splat(double x) { HYVAR_EACH(ei::pset1<Packet>(x)); }
-HYVAR_INLINE Vec load(const double* p) { HYVAR_EACH(ei::ploadu<Packet>(p + k * kPacket)); }
-HYVAR_INLINE Vec load(const float* p) { HYVAR_EACH(widen(p + k * kPacket)); }
-HYVAR_INLINE Vec operator+(Vec a, Vec b) { HYVAR_EACH(ei::padd(a.part[k], b.part[k])); }
-HYVAR_INLINE Vec operator-(Vec a, Vec b) { HYVAR_EACH(ei::psub(a.part[k], b.part[k])); }
-HYVAR_INLINE Vec operator*(Vec a, Vec b) { HYVAR_EACH(ei::pmul(a.part[k], b.part[k])); }
-HYVAR_INLINE Vec operator/(Vec a, Vec b) { HYVAR_EACH(ei::pdiv(a.part[k], b.part[k])); }
-HYVAR_INLINE Vec madd(Vec a, Vec b, Vec c) { HYVAR_EACH(ei::pmadd(a.part[k], b.part[k], c.part[k])); }
-HYVAR_INLINE Vec min(Vec a, Vec b) { HYVAR_EACH(ei::pmin(a.part[k], b.part[k])); }
-HYVAR_INLINE Vec max(Vec a, Vec b) { HYVAR_EACH(ei::pmax(a.part[k], b.part[k])); }
-HYVAR_INLINE Vec abs(Vec a) { HYVAR_EACH(ei::pabs(a.part[k])); }
-HYVAR_INLINE Vec sqrt(Vec a) { HYVAR_EACH(ei::psqrt(a.part[k])); }
-HYVAR_INLINE Vec exp(Vec a) { HYVAR_EACH(ei::pexp(a.part[k])); }
-HYVAR_INLINE Vec log(Vec a) { HYVAR_EACH(ei::plog(a.part[k])); }
-HYVAR_INLINE Vec nan_to_zero(Vec a) { HYVAR_EACH(ei::pand(ei::pcmp_eq(a.part[k], a.part[k]), a.part[k])); }
-HYVAR_INLINE Vec if_less(Vec a, Vec b, Vec yes, Vec no) {
-  HYVAR_EACH(ei::pselect(ei::pcmp_lt(a.part[k], b.part[k]), yes.part[k], no.part[k]));
+template <class R>
+HYVAR_INLINE Simd<R> splat_as(R x) {
+  HYVAR_EACH(Simd<R>, ei::pset1<typename Simd<R>::Part>(x));
 }
+
+// Floats may be read as doubles, but not the other way round.
+template <class R, class T>
+HYVAR_INLINE Simd<R> load_as(const T* p) {
+  if constexpr (std::is_same_v<R, T>) {
+    HYVAR_EACH(Simd<R>, ei::ploadu<typename Simd<R>::Part>(p + k * Simd<R>::kPart));
+  } else {
+    HYVAR_EACH(Vec, widen(p + k * kPacket));
+  }
+}
+
+HYVAR_INLINE Vec splat(double x) { return splat_as(x); }
+HYVAR_INLINE Vec load(const double* p) { return load_as<double>(p); }
+HYVAR_INLINE Vec load(const float* p) { return load_as<double>(p); }
+
+#define HYVAR_LANEWISE(signature, expression) \
+  template <class R>                          \
+  HYVAR_INLINE Simd<R> signature {            \
+    HYVAR_EACH(Simd<R>, expression);          \
+  }
+HYVAR_LANEWISE(operator+(Simd<R> a, Simd<R> b), ei::padd(a.part[k], b.part[k]))
+HYVAR_LANEWISE(operator-(Simd<R> a, Simd<R> b), ei::psub(a.part[k], b.part[k]))
+HYVAR_LANEWISE(operator*(Simd<R> a, Simd<R> b), ei::pmul(a.part[k], b.part[k]))
+HYVAR_LANEWISE(operator/(Simd<R> a, Simd<R> b), ei::pdiv(a.part[k], b.part[k]))
+HYVAR_LANEWISE(madd(Simd<R> a, Simd<R> b, Simd<R> c), ei::pmadd(a.part[k], b.part[k], c.part[k]))
+HYVAR_LANEWISE(min(Simd<R> a, Simd<R> b), ei::pmin(a.part[k], b.part[k]))
+HYVAR_LANEWISE(max(Simd<R> a, Simd<R> b), ei::pmax(a.part[k], b.part[k]))
+HYVAR_LANEWISE(abs(Simd<R> a), ei::pabs(a.part[k]))
+HYVAR_LANEWISE(sqrt(Simd<R> a), ei::psqrt(a.part[k]))
+HYVAR_LANEWISE(exp(Simd<R> a), ei::pexp(a.part[k]))
+HYVAR_LANEWISE(log(Simd<R> a), ei::plog(a.part[k]))
+HYVAR_LANEWISE(nan_to_zero(Simd<R> a), ei::pand(ei::pcmp_eq(a.part[k], a.part[k]), a.part[k]))
+HYVAR_LANEWISE(if_less(Simd<R> a, Simd<R> b, Simd<R> yes, Simd<R> no),
+               ei::pselect(ei::pcmp_lt(a.part[k], b.part[k]), yes.part[k], no.part[k]))
+#undef HYVAR_LANEWISE
 #undef HYVAR_EACH
 
-HYVAR_INLINE void store(double* p, Vec a) {
-  for (int k = 0; k < HYVAR_PACKETS; ++k) ei::pstoreu(p + k * kPacket, a.part[k]);
+template <class R>
+HYVAR_INLINE void store(R* p, Simd<R> a) {
+  for (int k = 0; k < HYVAR_PACKETS; ++k) ei::pstoreu(p + k * Simd<R>::kPart, a.part[k]);
 }
 
-HYVAR_INLINE double sum(Vec a) {
+// total[:lanes] += a, in double.
+template <class R>
+HYVAR_INLINE void accumulate(double* total, Simd<R> a) {
+  alignas(64) R lanes[Simd<R>::kLanes];
+  store(lanes, a);
+  for (int i = 0; i < Simd<R>::kLanes; i += kWidth) store(total + i, load(total + i) + load(lanes + i));
+}
+
+template <class R>
+HYVAR_INLINE double sum(Simd<R> a) {
   double total = 0;
   for (int k = 0; k < HYVAR_PACKETS; ++k) total += ei::predux(a.part[k]);
   return total;
 }
 
-// values[at:at + kWidth], with zeros past `size`.
-HYVAR_INLINE Vec load_within(const double* values, Index at, Index size) {
-  if (at + kWidth <= size) return load(values + at);
-  double padded[kWidth] = {};
+// A vector's worth of values from `at` on, with zeros past `size`.
+template <class R>
+HYVAR_INLINE Simd<R> load_within(const R* values, Index at, Index size) {
+  if (at + Simd<R>::kLanes <= size) return load_as<R>(values + at);
+  R padded[Simd<R>::kLanes] = {};
   for (Index i = at; i < size; ++i) padded[i - at] = values[i];
-  return load(padded);
+  return load_as<R>(padded);
 }
+
+// Transposes a square with a side of one packet. GCC objects to any packet as a template's argument.
+#if defined(__GNUC__)
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wignored-attributes"
+#endif
+template <class R>
+HYVAR_INLINE void transpose_square(const R* from, Index from_stride, R* to, Index to_stride) {
+  using Part = typename Simd<R>::Part;
+  ei::PacketBlock<Part, Simd<R>::kPart> square;
+  HYVAR_UNROLL
+  for (int k = 0; k < Simd<R>::kPart; ++k) square.packet[k] = ei::ploadu<Part>(from + k * from_stride);
+  ei::ptranspose(square);
+  HYVAR_UNROLL
+  for (int k = 0; k < Simd<R>::kPart; ++k) ei::pstoreu(to + k * to_stride, square.packet[k]);
+}
+#if defined(__GNUC__)
+#pragma GCC diagnostic pop
+#endif
 
 // The address is an integer because it may lie past the array, where a prefetch is harmless.
 HYVAR_INLINE void prefetch(std::uintptr_t address) {
@@ -104,8 +161,9 @@ HYVAR_INLINE void prefetch(std::uintptr_t address) {
   (void)address;
 #endif
 }
-HYVAR_INLINE void prefetch(const double* base, Index offset) {
-  prefetch(reinterpret_cast<std::uintptr_t>(base) + sizeof(double) * offset);
+template <class T>
+HYVAR_INLINE void prefetch(const T* base, Index offset) {
+  prefetch(reinterpret_cast<std::uintptr_t>(base) + sizeof(T) * offset);
 }
 
 // cos(pi u) for u in [0, 1], as the sine series about u = 1/2: Eigen has no vector cosine of doubles.
@@ -122,13 +180,15 @@ HYVAR_INLINE Vec cos_pi(Vec u) {
 }
 
 // Zeroed scratch that starts on a cache line.
-class Buffer {
+template <class R>
+class Scratch {
  public:
-  explicit Buffer(Index size) : storage_(size + 8) {}
-  double* data() { return storage_.data() + (-reinterpret_cast<std::uintptr_t>(storage_.data()) % 64) / 8; }
+  explicit Scratch(Index size) : storage_(size + 64 / sizeof(R)) {}
+  R* data() { return storage_.data() + (-reinterpret_cast<std::uintptr_t>(storage_.data()) % 64) / sizeof(R); }
 
  private:
-  std::vector<double> storage_;
+  std::vector<R> storage_;
 };
+using Buffer = Scratch<double>;
 
 }  // namespace hyvar

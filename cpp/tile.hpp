@@ -13,8 +13,10 @@ constexpr int kSpan = 4 * kWidth;
 constexpr int kPanelRows = kRegisters == 32 ? 12 : 6;
 constexpr int kPanelWidth = 2 * kWidth;
 
-template <int Rows, int Vectors>
+template <int Rows, int Vectors, class R = double>
 struct Tile {
+  using Vec = Simd<R>;
+  static constexpr int kLanes = Vec::kLanes;
   Vec at[Rows][Vectors];
 
   template <class F>
@@ -22,16 +24,16 @@ struct Tile {
     HYVAR_UNROLL
     for (int row = 0; row < Rows; ++row) {
       HYVAR_UNROLL
-      for (int v = 0; v < Vectors; ++v) f(at[row][v], row, v * kWidth);
+      for (int v = 0; v < Vectors; ++v) f(at[row][v], row, v * kLanes);
     }
   }
   HYVAR_INLINE void clear() {
-    each([](Vec& x, int, int) { x = splat(0); });
+    each([](Vec& x, int, int) { x = splat_as<R>(0); });
   }
-  HYVAR_INLINE void read(const double* from, Index stride) {
-    each([=](Vec& x, int row, int column) { x = load(from + row * stride + column); });
+  HYVAR_INLINE void read(const R* from, Index stride) {
+    each([=](Vec& x, int row, int column) { x = load_as<R>(from + row * stride + column); });
   }
-  HYVAR_INLINE void write(double* to, Index stride) {
+  HYVAR_INLINE void write(R* to, Index stride) {
     each([=](Vec& x, int row, int column) { store(to + row * stride + column, x); });
   }
 
@@ -66,7 +68,7 @@ struct Tile {
   HYVAR_INLINE void add_product(A a, const T* b, Index stride, Index depth) {
     HYVAR_UNROLL_4
     for (Index k = 0; k < depth; ++k, b += stride)
-      add_outer([&](int row) { return splat(a(row, k)); }, [&](int v) { return load(b + v * kWidth); });
+      add_outer([&](int row) { return splat_as<R>(a(row, k)); }, [&](int v) { return load_as<R>(b + v * kLanes); });
   }
 
  private:

@@ -6,16 +6,16 @@
 namespace hyvar {
 
 // Writes precision * z for `count` nodes of one step, and returns terms that add up to |z|^2.
-template <class T>
-HYVAR_INLINE Vec weigh(const Contraction<T>& job, Index step, Index first, Index count, double* out) {
+template <class T, class R>
+HYVAR_INLINE Simd<R> weigh(const Contraction<T, R>& job, Index step, Index first, Index count, R* out) {
   const Index left = job.factors.nodes - first, at = step * job.factors.nodes + first;
-  const double* values = job.values + at;
-  const double* background = job.background ? job.background + at : nullptr;
-  const double* precision = job.precision ? job.precision + first : nullptr;
-  Vec squares = splat(0);
+  const R* values = job.values + at;
+  const R* background = job.background ? job.background + at : nullptr;
+  const R* precision = job.precision ? job.precision + first : nullptr;
+  Simd<R> squares = splat_as<R>(0);
   const auto sweep = [&](auto read) {
-    for (Index i = 0; i < count; i += kWidth) {
-      Vec z = background ? read(values, i) - read(background, i) : read(values, i), weighted = z;
+    for (Index i = 0; i < count; i += Simd<R>::kLanes) {
+      Simd<R> z = background ? read(values, i) - read(background, i) : read(values, i), weighted = z;
       if (precision) {
         z = read(precision, i) * nan_to_zero(z);
         weighted = read(precision, i) * z;
@@ -25,9 +25,9 @@ HYVAR_INLINE Vec weigh(const Contraction<T>& job, Index step, Index first, Index
     }
   };
   if (count <= left)
-    sweep([](const double* from, Index i) { return load(from + i); });
+    sweep([](const R* from, Index i) { return load_as<R>(from + i); });
   else
-    sweep([=](const double* from, Index i) { return load_within(from, i, left); });
+    sweep([=](const R* from, Index i) { return load_within(from, i, left); });
   return squares;
 }
 

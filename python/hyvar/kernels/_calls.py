@@ -1,4 +1,8 @@
-"""The kernels as functions that allocate their results. Arguments are already C-ordered float64."""
+"""The kernels as functions that allocate their results. Arguments are already C-ordered float64.
+
+`row_sums` and `sample` also read float32. `expand`, `contract` and `misfit` work in single precision if the factors and
+all their other arrays are float32. Sums over nodes come back as float64 even then.
+"""
 
 from typing import NamedTuple
 
@@ -61,7 +65,7 @@ def row_sums(values: Array) -> Array:
 
 def expand(factors: Factors, control: Array, background: Array | None = None, state: Array | None = None) -> Array:
     """V χ for each row χ of `control`. If given, `state` receives it added to `background`."""
-    increment = np.empty((len(control), factors.nodes))
+    increment = np.empty((len(control), factors.nodes), control.dtype)
     backend().expand(*factors, np.ascontiguousarray(control), background, increment, state, threads())
     return increment
 
