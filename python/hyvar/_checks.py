@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from hyvar._fill import fill_as_nan, is_fill, marked
 
@@ -30,10 +30,11 @@ def _masking(items: Any) -> bool:
     return any(hasattr(kind, "mask") or hasattr(kind, "attrs") for kind in set(map(type, items)))
 
 
-def as_array(value: Any, name: str, *, scan: bool = True) -> Array:
+def as_array(value: Any, name: str, *, scan: bool = True, single: bool = False) -> Array:
     """C-ordered float64, with NaN for masked entries and NetCDF's fill. Copies only when it must, so never write to it.
 
     Without `scan`, which spares a pass, the fill of floats is left for the caller to find.
+    With `single`, float32 stays so.
     """
     try:
         if type(value) is np.ndarray and value.dtype == np.float64:
@@ -42,7 +43,7 @@ def as_array(value: Any, name: str, *, scan: bool = True) -> Array:
             array = np.array([as_array(item, "each item", scan=False) for item in value])
         else:
             array = _unmasked(value)
-        array = np.asarray(array, dtype=np.float64, order="C")
+        array = np.asarray(array, dtype=np.float32 if single and array.dtype == np.float32 else np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers ({error})") from None
     array = array if array.flags.aligned else array.copy()
@@ -96,6 +97,17 @@ def one_of(value: Any, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
+
+
+def float_type(dtype: DTypeLike) -> np.dtype[Any]:
+    """float64 or float32, however it is spelt."""
+    try:
+        known = np.dtype(dtype)
+    except (TypeError, ValueError):
+        known = np.dtype(object)
+    if known not in (np.float64, np.float32):
+        raise ValueError(f"dtype must be float64 or float32, not {dtype!r}")
+    return known
 
 
 def count_or_fraction(value: Any, name: str) -> int | float:

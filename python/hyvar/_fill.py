@@ -29,11 +29,11 @@ def is_fill(values: Any) -> Any:
 
 
 def fill_as_nan(array: Any) -> Any:
-    """A contiguous float64 array itself, after one quick pass, or a copy with NaN for the fill if it has any."""
+    """A contiguous array of floats itself, after one quick pass, or a copy with NaN for the fill if it has any."""
     flat, result = array.reshape(-1), array
     for start in range(0, len(flat), _RUN):
         run = flat[start : start + _RUN]
-        if not np.vdot(run, run) < 1e73 and np.fmax.reduce(np.abs(run)) > 9e36 and (found := is_fill(run)).any():
+        if not float(np.vdot(run, run)) < 1e73 and np.fmax.reduce(np.abs(run)) > 9e36 and (found := is_fill(run)).any():
             result = array.copy() if result is array else result
             result.reshape(-1)[start : start + _RUN][found] = np.nan
     return result

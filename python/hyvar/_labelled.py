@@ -183,15 +183,16 @@ def flatten(
     rows: Sequence[str] = ("time",),
     scan: bool = True,
     follow: bool = True,
+    single: bool = False,
 ) -> tuple[Array, Form]:
-    """(K, n) rows and their form. `scan` is as for `as_array`.
+    """(K, n) rows and their form. `scan` and `single` are as for `as_array`.
 
     An xarray object follows `layout` if there is one, and is refused if its labels differ. Otherwise it is a single
     state if it has `size` values, and else its rows run along the dimension that has a role in `rows`, or its first.
     Without `follow`, `layout` only tells which dimension that is.
     """
     if not is_labelled(value):
-        array = as_array(value, name, scan=scan)
+        array = as_array(value, name, scan=scan, single=single)
         if array.ndim not in (1, 2):
             raise ValueError(f"{name} must have shape (n,) or (rows, n), not {array.shape}; flatten each state")
         known = layout if follow else None
@@ -201,22 +202,25 @@ def flatten(
     elif not variables_of(value):
         raise ValueError(f"{name} has no variables")
     else:
-        flat, form = flatten_along(value, name, _lead(value, name, layout, size, rows), layout if follow else None)
+        lead = _lead(value, name, layout, size, rows)
+        flat, form = flatten_along(value, name, lead, layout if follow else None, single)
     compared = follow and layout is not form.layout and "member" not in rows
     if compared and not agree(times_of(form.layout), times_of(layout)):
         raise ValueError(f"{name} and the other data have other times, or another order of them; align them")
     return flat, form
 
 
-def _numbers(variable: Any, name: str) -> Array:
+def _numbers(variable: Any, name: str, single: bool) -> Array:
     """The values of an xarray variable. Unpacking has hidden any default fill from `as_array`."""
     if "dtype" in variable.encoding and any(key in variable.encoding for key in PACKING[:2]):
         return Encoding(variable.dtype, {}, variable.encoding).values(variable.values)[0]
-    values = as_array(variable, name, scan=False)
+    values = as_array(variable, name, scan=False, single=single)
     return values if values.min(initial=0) > -1e36 and values.max(initial=0) < 1e36 else without_fill(values)
 
 
-def flatten_along(value: Any, name: str, lead: Any, layout: Layout | None = None) -> tuple[Array, Form]:
+def flatten_along(
+    value: Any, name: str, lead: Any, layout: Layout | None = None, single: bool = False
+) -> tuple[Array, Form]:
     """As `flatten`, for an xarray object whose rows are known to run along `lead`."""
     variables = variables_of(value)
     own = describe(value, lead)
@@ -234,6 +238,6 @@ def flatten_along(value: Any, name: str, lead: Any, layout: Layout | None = None
                 f"{name} has {variable.name} on {list(variable.dims)}, but {order} were expected; "
                 "select only the variables to analyse"
             )
-        values = _numbers(variable.variable.transpose(*order), name)
+        values = _numbers(variable.variable.transpose(*order), name, single)
         parts.append(values.reshape(1 if lead is None else value.sizes[lead], count))
     return parts[0] if len(parts) == 1 else np.hstack(parts), Form(lead is None, False, value, own, lead)

@@ -103,17 +103,45 @@ def test_a_short_wide_root_on_both_sides_of_the_switch_to_blas(rng, nodes, steps
     close(state, expected)
 
 
-def test_sums_over_many_parts_a_thread_repeat_bit_for_bit(rng):
-    factors, V = problem(rng, 100_003, 9, 5)
-    control, values, precision = rng.normal(size=45), rng.normal(size=(11, len(V))), rng.random(len(V))
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("steps", [2, 13])
+def test_single_precision_arithmetic(rng, shape, steps):
+    factors, V = problem(rng, *shape, np.float32)
+    control = rng.standard_normal((steps, V.shape[1]), np.float32)
+    values, background = rng.standard_normal((2, steps, len(V)), np.float32)
+    precision, state = rng.random(len(V), np.float32), background.copy()
+    increment = kernels.expand(factors, control, state, state)
+    assert increment.dtype == np.float32 and np.array_equal(state, background + increment)
+    close(increment, control @ V.T, 1e-6)
 
-    def sums():
-        gradient = kernels.misfit(factors, control, values[0], precision, np.inf)[1]
-        return np.vstack([gradient, kernels.contract(factors, values)[0], kernels.gram(factors, precision)])
+    z = precision * (V @ control[0] - values[0])
+    value, gradient = kernels.misfit(factors, control[0], values[0], precision, 1.5)
+    close(value, np.where(np.abs(z) < 1.5, z**2 / 2, 1.5 * np.abs(z) - 1.125).sum(), 1e-6)
+    close(gradient, V.T @ (precision * np.clip(z, -1.5, 1.5)), 1e-6)
 
-    first, weighted = sums(), V.T * precision**2
-    close(first, np.vstack([weighted @ (V @ control - values[0]), values @ V, weighted @ V]))
-    assert all(np.array_equal(sums(), first) for _ in range(3))
+    values[:, 1::7] = np.nan
+    z = np.nan_to_num(values.astype(float) - background) * precision
+    pulled, squares = kernels.contract(factors, values, background, precision)
+    close(pulled, (z * precision) @ V, 1e-6)
+    close(squares, (z**2).sum(axis=1), 1e-6)
+
+
+def test_long_sums_in_single_precision_keep_their_digits():
+    """Equal terms of one sign are the worst case, since every rounding goes the same way."""
+    nodes = 400_000
+    factors = kernels.Factors(kernels.pack(np.ones((2, nodes)), kernels.allocate(2, nodes, np.float32)), nodes, 1)
+    values = np.full((10, nodes), 0.1, np.float32)
+    for rows in (values, values[:1]):
+        close(kernels.contract(factors, rows)[0], np.full((len(rows), 1), nodes * float(values[0, 0])), 3e-6)
+
+
+def test_float32_is_read_as_its_double(rng):
+    history, bounds = rng.standard_normal((9, 5003), np.float32), np.array([0, 2, 9])
+    noise = np.arange(2, dtype=np.uint64), np.arange(5003)
+    close(kernels.row_sums(history), history.astype(float).sum(axis=1))
+    for own in ((), noise):
+        members = (kernels.sample(rows, bounds, np.full(9, 0.1), *own) for rows in (history, history.astype(float)))
+        assert np.array_equal(*members)
 
 
 def test_pack_centres_reorders_and_blanks(rng):

@@ -18,6 +18,7 @@ from hyvar.covariance._pairs import Pairs, Places, observed_fields
 from hyvar.covariance._recursive import RecursiveFilterCovariance
 from hyvar.covariance._roots import EPSILON, MatrixRoot, Root, batches, unit_rows, whitened
 from hyvar.covariance._sampling import METHODS, sample_ensemble
+from hyvar.covariance._single import SINGLE_RANGE, SingleRoot
 from hyvar.covariance._static import DenseCovariance, DiagonalCovariance, DistanceCovariance, as_covariance
 from hyvar.covariance._static import checked_model_error, full_root
 from hyvar.covariance._storage import load_covariance, save_covariance, save_with

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from hyvar._checks import Array, Indices, Mask
+from hyvar._checks import Array, Indices, Mask, float_type
 from hyvar._labelled import MEMBERS_OR_STEPS, Form, Layout, flatten
 from hyvar.covariance._base import Facade
 from hyvar.observations import rows_with_nan, screened
@@ -43,12 +43,7 @@ def masked_nodes(
 
 def storage_type(dtype: DTypeLike, rows: Array) -> np.dtype[Any]:
     """float64, or float32 if the rows' spread is within its range."""
-    try:
-        storage = np.dtype(dtype)
-    except TypeError:
-        storage = np.dtype(object)
-    if storage not in (np.float64, np.float32):
-        raise ValueError(f"dtype must be float64 or float32, not {dtype!r}")
+    storage = float_type(dtype)
     if storage == np.float32:
         spread = np.fmax.reduce(np.ptp(rows, axis=0), initial=0)
         if spread and not 1e-30 < spread < 1e30:

@@ -1,6 +1,7 @@
 """Square roots V of covariances, B = V Vᵀ, acting on rows, and B^½ z for a covariance that has none."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import DTypeLike
 from hyvar import kernels
 from hyvar._checks import Array, Indices
 from hyvar._warnings import ConvergenceWarning, warn
+from hyvar.covariance._single import SingleRoot
 from hyvar.kernels import EPSILON
 from hyvar.observations import LinearMap
 
@@ -34,6 +36,11 @@ class Root:
 
     def __init__(self, nodes: int, size: int, work: float) -> None:
         self.nodes, self.size, self.work = nodes, size, work
+
+    @cached_property
+    def single(self) -> SingleRoot | None:
+        """V with products in single precision, if it has such and is within their range."""
+        return None
 
     def expand(self, control: Array) -> Array:
         """V χ for each row χ, as a new array."""
@@ -112,7 +119,7 @@ class Root:
 
 def whitened(values: Array, predicted: Array, precision: Array) -> Array:
     """precision · (values - predicted), with zero for what is missing."""
-    z = (values - predicted) * precision
+    z: Array = np.subtract(values, predicted, dtype=np.float64) * precision
     z[np.isnan(z)] = 0
     return z
 
@@ -148,6 +155,14 @@ class SchurRoot(Root):
         data = kernels.pack(rows, kernels.allocate(len(rows), rows.shape[1], dtype))
         return cls(kernels.Factors(data, rows.shape[1], members))
 
+    @cached_property
+    def single(self) -> SingleRoot | None:
+        single = SingleRoot(self.factors)
+        return single if single.in_range else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "single"}
+
     def _is_plain_product(self, steps: int) -> bool:
         """Whether to form V and call BLAS. The kernels divide their work by nodes, so a short, wide V starves them."""
         return steps >= 10 and self.nodes < min(192, self.size) and self.nodes * self.size <= 2**22
@@ -158,7 +173,9 @@ class SchurRoot(Root):
         return kernels.expand(self.factors, control)
 
     def update(self, control: Array, background: Array, state: Array) -> Array:
-        if self._is_plain_product(len(control)):
+        if state.dtype == np.float32 and self.single is not None and self.single.can_expand(control):
+            return self.single.update(control, background, state)
+        if self._is_plain_product(len(control)) or state.dtype == np.float32:
             return super().update(control, background, state)
         return kernels.expand(self.factors, control, background, state)
 
@@ -170,7 +187,13 @@ class SchurRoot(Root):
     def pull(self, values: Array, predicted: Array, precision: Array) -> tuple[Array, Array]:
         if self._is_plain_product(len(values)):
             return super().pull(values, predicted, precision)
-        return kernels.contract(self.factors, values, predicted, precision)
+        if values.dtype == predicted.dtype == np.float64:
+            return kernels.contract(self.factors, values, predicted, precision)
+        pulled, squares = np.empty((len(values), self.size)), np.empty(len(values))
+        for span in batches(len(values), self.nodes):
+            innovation = np.subtract(values[span], predicted[span], dtype=np.float64)
+            pulled[span], squares[span] = kernels.contract(self.factors, innovation, None, precision)
+        return pulled, squares
 
     def misfit(self, control: Array, innovation: Array, precision: Array, huber: float = np.inf) -> tuple[float, Array]:
         return kernels.misfit(self.factors, control, innovation, precision, huber)

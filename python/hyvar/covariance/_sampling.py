@@ -61,7 +61,7 @@ def sample_ensemble(
     ranks = Ranks(comm)
     with ranks.together():
         lazy = is_lazy(history)
-        rows, form = (history, Form()) if lazy else flatten(history, "history", scan=False)
+        rows, form = (history, Form()) if lazy else flatten(history, "history", scan=False, single=True)
         if form.single:
             raise ValueError(f"history must have shape (steps, n), not {rows.shape[1:]}")
         steps, nodes = rows.shape
@@ -87,7 +87,7 @@ def sample_ensemble(
             # Whatever is not finite in the history shows in the members, which are much quicker to scan. So does
             # NetCDF's fill value, whatever its weight.
             if not np.einsum("jn,jn->", members, members) < 1e40:
-                if (filled := as_array(rows, "history")) is not rows:
+                if (filled := as_array(rows, "history", single=True)) is not rows:
                     rows, members = filled, kernels.sample(filled, bounds, weights, *noise)
                 masked_nodes(rows, "history", "step", ranks.many)
     return form.without_lead().series("member", size).restore(members)

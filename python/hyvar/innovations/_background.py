@@ -40,10 +40,13 @@ class Background(NamedTuple):
                 row[np.isnan(own)] = np.nan
 
 
-def read_background(value: Any, covariance: Covariance) -> Background:
-    """NaN is a mask only where it is meant as one. Elsewhere it is most likely a model that blew up."""
+def read_background(value: Any, covariance: Covariance, single: bool = False) -> Background:
+    """NaN is a mask only where it is meant as one. Elsewhere it is most likely a model that blew up.
+
+    With `single`, a float32 background stays so.
+    """
     size = covariance.shape[0]
-    rows, form = flatten(value, "the background", layout=layout_of(covariance), size=size, scan=False)
+    rows, form = flatten(value, "the background", layout=layout_of(covariance), size=size, scan=False, single=single)
     if rows.shape[1] != size:
         hint = "; it needs one row for each step, so transpose it" if len(rows) == size else ""
         raise ValueError(f"the background has {rows.shape[1]} nodes, but the covariance has {size}{hint}")

@@ -1,4 +1,7 @@
-"""The NumPy twin of every compiled kernel, with the same arguments. cpp/kernels.hpp states what each does."""
+"""The NumPy twin of every compiled kernel, with the same arguments. cpp/kernels.hpp states what each does.
+
+They take the same float32 arrays as the compiled ones, but multiply and add in double.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
@@ -54,7 +57,7 @@ def pack(
 
 def row_sums(values: Array, sums: Array, threads: int) -> None:
     with np.errstate(invalid="ignore", over="ignore"):
-        values.sum(axis=1, out=sums)
+        values.sum(axis=1, dtype=np.float64, out=sums)
 
 
 def expand(
@@ -89,7 +92,7 @@ def contract(
 ) -> None:
     control[:] = squares[:] = 0
     for span, rows in _chunks(data, nodes, control.shape[1]):
-        z = weighted = values[:, span] if background is None else values[:, span] - background[:, span]
+        z = weighted = values[:, span].astype(np.float64) - (0 if background is None else background[:, span])
         if precision is not None:
             z = precision[span] * np.where(np.isnan(z), 0, z)
             weighted = precision[span] * z
@@ -196,7 +199,7 @@ def sample(
     for j, member in enumerate(result):
         group = slice(bounds[j], bounds[j + 1])
         with np.errstate(invalid="ignore"):
-            shifted = history[group] - history[group][0]
+            shifted = np.subtract(history[group], history[group][0], dtype=np.float64)
             mean = weights[group] @ shifted
             if keys is not None and ids is not None:
                 normals(int(keys[j]), ids, member, threads)

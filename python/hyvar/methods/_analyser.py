@@ -2,6 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+from numpy.typing import DTypeLike
+
+from hyvar._checks import float_type
 from hyvar._parallel import Ranks
 from hyvar.covariance import as_covariance, layout_of
 from hyvar.innovations import read_background
@@ -27,7 +31,7 @@ class Analyser:
         B, the covariance of the background's error. Every call uses it.
     sigma, operator, error_covariance, replicated
         As for `Observations`. The operator must be linear. If no errors are given here, every call must pass `sigma`.
-    alpha, solver, tolerance, max_iterations, bounds, transform, huber, background_check, comm
+    alpha, solver, tolerance, max_iterations, bounds, transform, huber, background_check, dtype, comm
         As for `var3d`.
 
     See Also
@@ -63,6 +67,7 @@ class Analyser:
         transform: Any = None,
         huber: float | None = None,
         background_check: float | None = None,
+        dtype: DTypeLike = np.float64,
         replicated: bool = False,
         comm: Any = None,
     ) -> None:
@@ -75,7 +80,8 @@ class Analyser:
             sensors = FixedSensors(operator, sigma, error_covariance, covariance.shape[0], layout_of(covariance))
             linear, error_covariance = sensors.operator, sensors.error_covariance
             self._sensors, self._options = sensors, {"bounds": bounds}
-            options = SolverOptions(alpha, solver, tolerance, max_iterations, huber)
+            single = float_type(dtype) == np.float32
+            options = SolverOptions(alpha, solver, tolerance, max_iterations, huber, single=single)
             handling = bounds, transform, background_check
             self._setup = Setup(covariance, linear, error_covariance, options, *handling, replicated, ranks)
 
@@ -96,9 +102,9 @@ class Analyser:
         sigma : float, (p,) or (K, p) array, optional
             The readings' error standard deviation, for this call alone. By default it is the analyser's. An analyser
             that has an `error_covariance` refuses it.
-        out : float64 array, optional
-            The analysis is written into this array, which must be C-ordered and have the background's shape. It may be
-            the background itself.
+        out : array, optional
+            The analysis is written into this array, which must be C-ordered and have the background's shape and the
+            analyser's `dtype`. It may be the background itself.
 
         Returns
         -------
@@ -107,11 +113,12 @@ class Analyser:
         """
         setup = self._setup
         with setup.ranks.together():
-            prior = read_background(background, setup.covariance)
+            uncopied = setup.dtype == np.float32 and setup.transform is None
+            prior = read_background(background, setup.covariance, uncopied)
             if sigma is not None and setup.solver.error_covariance is not None:
                 raise ValueError("this analyser has an error_covariance, so it takes no sigma")
             check_options(None, prior.form.layout, self._options)
-            rows, sigma = self._sensors.read(values, sigma, prior.form.layout)
+            rows, sigma = self._sensors.read(values, sigma, prior.form.layout, uncopied)
             if sigma is None:
                 raise ValueError("the observations have no errors; pass sigma=, or let hv.tune estimate it")
             return analyse_3d(setup, prior, rows, sigma, self._expected_steps, out)

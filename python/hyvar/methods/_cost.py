@@ -4,11 +4,13 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hyvar import kernels
-from hyvar._checks import Array, as_array, positive
-from hyvar.covariance import ObservedCovariance, as_covariance, check_division, root_of
+from hyvar._checks import Array, as_array, float_type, positive
+from hyvar.covariance import SINGLE_RANGE, ObservedCovariance, as_covariance, check_division, root_of
 from hyvar.innovations import read_background
+from hyvar.methods._single import narrowed
 from hyvar.observations import (
     Identity,
     Observations,
@@ -20,7 +22,7 @@ from hyvar.observations import (
     rows_of,
     whitening,
 )
-from hyvar.solvers import without_gaps
+from hyvar.solvers import single_weights, without_gaps
 
 
 class CostFunction:
@@ -36,6 +38,10 @@ class CostFunction:
         The model's state at one step.
     observations, covariance, alpha, huber
         As for `var3d`.
+    dtype : float64 or float32
+        The type of the gradient and the increment. With float32, an ensemble or a truncated SVD that is observed at
+        nodes is evaluated in single precision, unless the readings are too precise for that. The value and the gradient
+        are then good to about 1e-6 of those at the background, so give your minimiser a tolerance to match.
 
     Attributes
     ----------
@@ -59,6 +65,10 @@ class CostFunction:
     array([0.5])
     """
 
+    _dtype: Any = np.float64
+    #: The innovation and the precision as float32, if single precision suits them.
+    _narrow: tuple[Array, Array] | None = None
+
     def __init__(
         self,
         background: Any,
@@ -67,7 +77,9 @@ class CostFunction:
         *,
         alpha: float = 1.0,
         huber: float | None = None,
+        dtype: DTypeLike = np.float64,
     ) -> None:
+        self._dtype = float_type(dtype)
         covariance = as_covariance(covariance)
         prior = read_background(background, covariance)
         given = aligned(observations, prior.form.layout)
@@ -95,6 +107,11 @@ class CostFunction:
         self.size = self._root.size
         errors = given.error_covariance
         self._whiten = None if errors is None else whitening(errors, self._precision > 0)
+        if self._dtype == np.float32 and self._nonlinear is None and errors is None:
+            weights = single_weights(self._root, self._precision, self._alpha)
+            largest = np.abs(self._innovation * self._precision).max(initial=0)
+            if weights is not None and SINGLE_RANGE**-0.5 < largest < SINGLE_RANGE**0.5:
+                self._narrow = self._innovation.astype(np.float32), weights
 
     def _checked(self, control: Any) -> Array:
         control = as_array(control, "control")
@@ -118,12 +135,15 @@ class CostFunction:
             Its derivative with respect to χ.
         """
         control = self._checked(control)
-        if self._nonlinear is None and self._whiten is None:
+        square = float(np.einsum("i,i", control, control))
+        if self._narrow is not None and square < SINGLE_RANGE and self._root.single is not None:
+            value, gradient = self._root.single.misfit(control, *self._narrow, self._huber)
+        elif self._nonlinear is None and self._whiten is None:
             value, gradient = self._root.misfit(control, self._innovation, self._precision, self._huber)
         else:
             value, gradient = self._general_misfit(control)
         gradient += self._alpha * control
-        return value + self._alpha * float(np.einsum("i,i", control, control)) / 2, gradient
+        return value + self._alpha * square / 2, narrowed(gradient, self._dtype, "the gradient")
 
     def _general_misfit(self, control: Array) -> tuple[float, Array]:
         seen = self._root.expand(control[None])[0]
@@ -149,4 +169,5 @@ class CostFunction:
         rows = self._checked(control)[None]
         increment = self._observed.increments(rows if self._basis is None else rows @ self._basis, self._basis is None)
         self._background.mask(increment)
+        increment = narrowed(increment, self._dtype, "the increment", beside=self._background.rows)
         return self._background.form.restore(increment)

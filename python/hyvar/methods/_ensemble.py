@@ -23,7 +23,7 @@ from hyvar.methods._labelled_options import check_options
 from hyvar.methods._outcomes import EnsembleAnalysis, Spread
 from hyvar.methods._ranges import clip_members
 from hyvar.methods._result import Uncertainty
-from hyvar.methods._setup import serial_only
+from hyvar.methods._setup import double_only, serial_only
 from hyvar.methods._var3d import var3d
 from hyvar.observations import Observations
 
@@ -81,6 +81,7 @@ def enkf(
     if covariance is not None and localisation is not None:
         raise ValueError("pass localisation or covariance, not both; a covariance holds its own localisation")
     serial_only(options, "enkf")
+    double_only(options, "enkf")
     if options.get("transform") is not None:
         raise ValueError("enkf takes no transform; var3d and envar4d do")
     check_options(None, form.layout, options)

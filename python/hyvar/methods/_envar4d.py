@@ -23,6 +23,7 @@ from hyvar.innovations import Background, read_background, read_state, read_wind
 from hyvar.methods._labelled_options import check_options
 from hyvar.methods._outcomes import WindowAnalysis
 from hyvar.methods._ranges import LogTransform, check_transform
+from hyvar.methods._setup import double_only
 from hyvar.methods._stacked import Stack
 from hyvar.observations import Observations
 
@@ -175,6 +176,7 @@ def _read(
     background: Any, observations: Any, covariance: Covariance, model: Any, ranks: Ranks, options: Mapping[str, Any]
 ) -> tuple[Background, Dynamics | None, Stack]:
     size = covariance.shape[0]
+    double_only(options, "an analysis over a window")
     prior = read_background(background, covariance) if model is None else read_state(background, covariance)
     check_options(covariance, prior.form.layout, options)
     window, dynamics = read_window(observations, size, prior.form.layout), None

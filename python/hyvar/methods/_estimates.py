@@ -27,7 +27,7 @@ def _keywords(method: Callable[..., Any]) -> set[str]:
     return {own.name for own in inspect.signature(method).parameters.values() if own.kind is own.KEYWORD_ONLY}
 
 
-_VARIATIONAL = _keywords(var3d) - {"comm"} | {"sites"}
+_VARIATIONAL = _keywords(var3d) - {"comm", "dtype"} | {"sites"}
 _OPTIONS = {
     "var3d": _VARIATIONAL,
     "blue": {"sites"},

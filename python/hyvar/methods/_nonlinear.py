@@ -1,5 +1,6 @@
 """3D-Var with a nonlinear observation operator: one outer loop for each step."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from hyvar.covariance import Covariance, ObservedCovariance
 from hyvar.innovations import Background, gross_errors
 from hyvar.methods._ranges import checked_bounds, clip
 from hyvar.methods._result import Analysis, Uncertainty, of_each_step
+from hyvar.methods._single import inward, narrowed
 from hyvar.observations import Observations, evaluate, linearise, rows_of
 from hyvar.solvers import Posterior, Solution, SolverOptions, gauss_newton
 
@@ -44,6 +46,9 @@ def nonlinear_analysis(
     bounds, form = checked_bounds(bounds, covariance.shape[0]), background.form
     sigma = np.broadcast_to(np.asarray(observations.sigma), values.shape)
     rejected = np.zeros(values.shape, dtype=bool)
+    if settings.single:
+        bounds = inward(bounds)
+    dtype, settings = np.float32 if settings.single else np.float64, replace(settings, single=False)
     outcomes = []
     for k, (state, y) in enumerate(zip(background.rows, values, strict=True)):
         if background_check is not None:
@@ -57,6 +62,8 @@ def nonlinear_analysis(
     state = background.rows + increment
     background.mask(increment)
     clipped = clip(state, increment, bounds)
+    increment = narrowed(increment, dtype, "the analysis", beside=state)
+    state = narrowed(state, dtype, "the analysis")
     status = ((one.costs[-1], sum(one.iterations), one.converged) for one in outcomes)
     costs, iterations, converged = map(np.array, zip(*status, strict=True))
     return of_each_step(

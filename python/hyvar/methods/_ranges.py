@@ -7,6 +7,7 @@ import numpy as np
 
 from hyvar._checks import Array, Indices, as_array, positive
 from hyvar._labelled import is_labelled
+from hyvar.methods._single import narrowed
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,12 @@ class LogTransform:
 
     def _update(self, background: Array, change: Array, state: Array) -> Array:
         """Write the background, with this change in its logarithm, to `state`, and give the increment."""
+        if state.dtype == np.float32:
+            wide = np.empty(state.shape)
+            increment = narrowed(self._update(background, change, wide), np.float32, "the analysis", beside=wide)
+            least = np.nextafter(np.float32(-self.offset), np.float32(np.inf))
+            np.maximum(narrowed(wide, np.float32, "the analysis"), least, out=state)
+            return increment
         # Adding an increment that is nearly all of the field would leave nothing but rounding error.
         low = np.nonzero(change < -10) if change.min(initial=0) < -10 else (slice(0),)
         remains = self._slope(background[low]) * np.exp(change[low]) - self.offset

@@ -8,6 +8,7 @@ import numpy as np
 from hyvar._checks import Array, Indices, Mask, require_memory, whole
 from hyvar._labelled import Form
 from hyvar._warnings import ConvergenceWarning, warn
+from hyvar.methods._single import narrowed
 from hyvar.solvers import Solution
 
 
@@ -41,9 +42,9 @@ class Uncertainty:
         state = self._state if step is None else self._state[steps]
         result = self.errors.variance(steps)
         if self._transform is not None:
-            result = result * self._transform._slope(state) ** 2
-        result = result if squared else np.sqrt(result)
-        if np.isnan(state.sum()):
+            result = result * self._transform._slope(state.astype(np.float64, copy=False)) ** 2
+        result = narrowed(result if squared else np.sqrt(result), state.dtype, "the variance" if squared else "std")
+        if np.isnan(state.min(initial=0)):
             result = np.where(np.isnan(state), np.nan, result)
         return form.restore(result if result.shape == state.shape else np.broadcast_to(result, state.shape))
 
@@ -57,9 +58,10 @@ class Uncertainty:
             if self._transform is None:
                 members[:, k] = state + errors
             else:
-                members[:, k] = self._transform._shifted(state, errors)
+                members[:, k] = self._transform._shifted(state.astype(np.float64, copy=False), errors)
         if self._bounds is not None:
             np.clip(members, *self._bounds, out=members)
+        members = narrowed(members, self._state.dtype, "a member")
         return form.stack([form.restore(member) for member in members], "member")
 
     def gain(self, step: int | None) -> Array:
@@ -75,7 +77,8 @@ class Analysis:
     Attributes
     ----------
     state, increment : like the background
-        These are the analysis, and the analysis less the background. Masked nodes are NaN, or masked.
+        These are the analysis, and the analysis less the background. Masked nodes are NaN, or masked. They, `std`,
+        `variance` and `members` are float64, unless the analysis was given ``dtype=np.float32``.
     cost : float or (K,) array
         The value of the cost function J at its minimum, for each step.
     converged : bool

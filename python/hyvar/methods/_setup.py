@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,16 @@ from hyvar.covariance import Covariance, ObservedCovariance
 from hyvar.innovations import Background, share_sensors
 from hyvar.methods._log_network import LogNetwork
 from hyvar.methods._ranges import LogTransform, check_transform, checked_bounds
+from hyvar.methods._single import inward
 from hyvar.observations import Identity, LinearMap, MatrixMap, Selection, sparse_rows
 from hyvar.solvers import Posterior, SeriesSolver, SolverOptions
 
 
 class Setup:
     """B, H and the options, checked against each other, with the solver that keeps their factorisations."""
+
+    dtype: Any = np.float64
+    """The type of the results."""
 
     def __init__(
         self,
@@ -40,8 +45,12 @@ class Setup:
             operator = _with_weights(operator)
         self.covariance, self.operator, self.transform, self.ranks = covariance, operator, transform, ranks
         self.bounds = checked_bounds(bounds, covariance.shape[0])
+        if options.single:
+            self.dtype, self.bounds = np.float32, inward(self.bounds)
         self.threshold = None if background_check is None else positive(background_check, "background_check")
         ranks.same((options, transform, self.threshold, replicated), "the options of the analysis")
+        if transform is not None:
+            options = replace(options, single=False)
         dual, screened = options.solver == "dual", self.threshold is not None
         observed, self.sensors = share_sensors(covariance, operator, ranks, replicated, dual, screened)
         self.solver = SeriesSolver(observed, options, error_covariance)
@@ -83,16 +92,17 @@ class Setup:
         self.ranks.same(len(values), "the number of steps")
         if self.ranks.min(int(np.isnan(rows[0]).all() if background.has_mask else not rows.size)):
             raise ValueError("the background is NaN everywhere")
-        size = (16.0 if out is None else 8.0) * rows.size
+        size = (2.0 if out is None else 1.0) * np.dtype(self.dtype).itemsize * rows.size
         require_memory(size, f"the analysis of {len(values):,} steps", "analyse fewer steps at a time with hv.Analyser")
         if out is None:
-            return np.empty(rows.shape)
+            return np.empty(rows.shape, self.dtype)
         shape = rows.shape[1:] if background.form.single else rows.shape
         if type(out) is not np.ndarray and not isinstance(out, np.memmap):
             raise ValueError(f"out must be a NumPy array, not {type(out).__name__}")
-        if out.shape != shape or out.dtype != np.float64 or not out.flags.carray:
-            raise ValueError(f"out must be writeable, C-ordered float64 of shape {shape}, not {out.dtype} {out.shape}")
-        if np.may_share_memory(out, rows) and out.ctypes.data != rows.ctypes.data:
+        if out.shape != shape or out.dtype != self.dtype or not out.flags.carray:
+            wanted = f"{np.dtype(self.dtype)} of shape {shape}"
+            raise ValueError(f"out must be writeable, C-ordered {wanted}, not {out.dtype} {out.shape}")
+        if np.may_share_memory(out, rows) and (out.ctypes.data, out.dtype) != (rows.ctypes.data, rows.dtype):
             raise ValueError("out overlaps the background; it may be the background itself, or apart from it")
         return np.asarray(out).reshape(rows.shape)
 
@@ -104,6 +114,12 @@ def _with_weights(operator: LinearMap) -> LinearMap:
     size = 36.0 * operator.shape[0] * np.count_nonzero(operator.rows(0, 1))
     require_memory(size, "the operator's weights, which the log transform needs,", "pass it as a sparse matrix")
     return MatrixMap(sparse_rows(operator, np.arange(operator.shape[0])))
+
+
+def double_only(options: Mapping[str, Any], method: str) -> None:
+    """Refuse a `dtype` among the options that a method would pass on."""
+    if "dtype" in options:
+        raise ValueError(f"{method} works in float64, so it takes no dtype; var3d and Analyser do")
 
 
 def serial_only(options: Mapping[str, Any], method: str) -> None:

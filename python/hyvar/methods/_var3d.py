@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hyvar import kernels
-from hyvar._checks import Array
+from hyvar._checks import Array, float_type
 from hyvar._parallel import Ranks
 from hyvar.covariance import as_covariance, controls_of
 from hyvar.innovations import Background, gross_errors, read_background
@@ -15,6 +16,7 @@ from hyvar.methods._nonlinear import nonlinear_analysis
 from hyvar.methods._ranges import clip
 from hyvar.methods._result import Analysis, Errors, Uncertainty, of_each_step
 from hyvar.methods._setup import Setup
+from hyvar.methods._single import check_resolution, update_single
 from hyvar.observations import Observations, aligned, is_nonlinear, operator_of, rows_of
 from hyvar.solvers import SolverOptions, reweight
 
@@ -32,6 +34,7 @@ def var3d(
     transform: Any = None,
     huber: float | None = None,
     background_check: float | None = None,
+    dtype: DTypeLike = np.float64,
     comm: Any = None,
 ) -> Analysis:
     """Correct a background with observations by 3D-Var, at one step or at each step of a series.
@@ -67,6 +70,11 @@ def var3d(
     background_check : float, optional
         Reject a reading that is more than this many standard deviations from the background or, among
         8 to 3000 sensors, from what the others predict. 3 is a good choice.
+    dtype : float64 or float32
+        The type of the state, the increment and their uncertainty. With float32, float32 input is not copied, and the
+        products with an ensemble or a truncated SVD are in single precision wherever that keeps the increment good to
+        about 1e-4. The rest stays in double, and a `tolerance` below 1e-6 may count as that. A result that is out of
+        float32's range is refused.
     comm : MPI communicator, optional
         Each rank passes its own nodes and observations. The operator must be linear.
 
@@ -94,17 +102,19 @@ def var3d(
     ranks = Ranks(comm)
     with ranks.together():
         covariance = as_covariance(covariance)
-        prior = read_background(background, covariance)
+        single = float_type(dtype) == np.float32
+        uncopied = single and transform is None and not is_nonlinear(getattr(observations, "operator", None))
+        prior = read_background(background, covariance, uncopied)
         check_options(covariance, prior.form.layout, {"bounds": bounds, "transform": transform})
         given = aligned(observations, prior.form.layout)
-        options = SolverOptions(alpha, solver, tolerance, max_iterations, huber)
+        options = SolverOptions(alpha, solver, tolerance, max_iterations, huber, single=single)
         if is_nonlinear(given.operator):
             if transform is not None or ranks.many:
                 raise ValueError("a nonlinear operator cannot be combined with transform= or comm=")
             return nonlinear_analysis(prior, given, covariance, options, bounds, background_check)
         H, R = operator_of(given, covariance.shape[0]), given.error_covariance
         setup = Setup(covariance, H, R, options, bounds, transform, background_check, given.replicated, ranks)
-        return analyse_3d(setup, prior, rows_of(given), given.sigma, len(prior.rows))
+        return analyse_3d(setup, prior, rows_of(given, uncopied), given.sigma, len(prior.rows))
 
 
 def analyse_3d(setup: Setup, background: Background, y: Array, sigma: Any, steps: int, out: Any = None) -> Analysis:
@@ -125,7 +135,14 @@ def analyse_3d(setup: Setup, background: Background, y: Array, sigma: Any, steps
         log._check(background.rows, "the background")
     with kernels.blas_for(len(y) * H.work):
         Hx = background.seen_by(H, y)
+    if sensors.ranks.many:
+        y, Hx = y.astype(np.float64, copy=False), Hx.astype(np.float64, copy=False)
     sigma, y, Hx = sensors.sigma(sigma, y.shape), sensors.sensors(y), sensors.readings(Hx)
+    if setup.dtype == np.float32:
+        check_resolution(y, Hx, sigma)
+
+    def innovation() -> Array:
+        return np.asarray(np.subtract(y, Hx, dtype=np.float64))
 
     errors: Errors
     with setup.lock, kernels.blas_for(solver.setup_work):
@@ -136,22 +153,24 @@ def analyse_3d(setup: Setup, background: Background, y: Array, sigma: Any, steps
             rejected = None
             if setup.threshold is not None:
                 R, alpha = solver.error_covariance, solver.settings.alpha
-                rejected = gross_errors(solver.observed, y - Hx, sigma, R, alpha, setup.threshold)
+                rejected = gross_errors(solver.observed, innovation(), sigma, R, alpha, setup.threshold)
                 y = np.where(rejected, np.nan, y)
 
             # 3. Minimise J. The Huber cost is the same, with a larger sigma for the readings that stay far out.
             solution, groups = solver.solve(y, Hx, sigma, steps)
             if solver.settings.huber is not None:
-                groups = solver.group(y, Hx, reweight(solver, solution, y - Hx, sigma))
+                groups = solver.group(y, Hx, reweight(solver, solution, innovation(), sigma))
             errors = setup.posterior(solver, groups, solution.solver)
 
     # 4. The analysis x + δx, moved into its bounds.
     with kernels.serial_blas:
         found = solution.coefficients, solution.in_control_space
-        if log is None or setup.network is None:
-            increment = solver.observed.update(*found, background.rows, state)
-        else:
+        if log is not None and setup.network is not None:
             increment = log._update(background.rows, setup.network.nodes.increments(*found), state)
+        elif setup.dtype == np.float32:
+            increment = update_single(solver.observed, *found, background.rows, state)
+        else:
+            increment = solver.observed.update(*found, background.rows, state)
     background.mask(increment)
     clipped = setup.ranks.sum(clip(state, increment, setup.bounds))
 

@@ -153,7 +153,7 @@ class OperatorMap(LinearMap):
     def _each(self, function: Any, rows: Array, size: int) -> Array:
         result = np.empty((len(rows), size))
         for k, row in enumerate(rows):
-            result[k] = as_array(function(row.copy()), "the operator's result", scan=False).ravel()
+            result[k] = as_array(function(row.astype(np.float64)), "the operator's result", scan=False).ravel()
         if not np.isfinite(result).all():
             raise ValueError("the observation operator returned NaN or infinity for finite input")
         return result

@@ -93,7 +93,8 @@ def _at_times(given: Observations, state: Layout) -> None:
         return
     steps = pair(own, wanted, "the observations' times", f"those of {_STATE}")
     if steps is not None and given._layout is not None:
-        given.values, given._labelled = taken(given.values, steps, 0), None
+        given._hold(taken(given._held(), steps, 0))
+        given._labelled = None
         given._layout = replace(given._layout, times=state.times)
         if given.sigma is not None and given.sigma.ndim == 2:
             given.sigma = given.sigma[np.maximum(steps, 0)]
@@ -103,7 +104,7 @@ def _units_seen(given: Observations, state: Layout) -> Any:
     """The state's unit at each sensor that selects or interpolates, and so must have it. Empty at the others."""
     units, operator = units_of(state), given.operator
     if operator is None:
-        return units if not np.ndim(units) or len(units) == given.values.shape[-1] else ""
+        return units if not np.ndim(units) or len(units) == given._held().shape[-1] else ""
     if not hasattr(operator, "shape") or operator.shape[1:] not in ((), (sum(state.counts),)):
         return ""
     kinds = np.unique(units)
@@ -188,25 +189,26 @@ class FixedSensors:
             blank.error_covariance,
         )
 
-    def read(self, values: Any, sigma: Any, state: Layout | None) -> tuple[Array, Array | None]:
-        """Rows of values that are paired with the operator and the state, and their sigma."""
+    def read(self, values: Any, sigma: Any, state: Layout | None, single: bool = False) -> tuple[Array, Array | None]:
+        """Values paired with the operator and the state, as `rows_of` gives them, and their sigma."""
         blank, shape = self._blank, self.operator.shape[:1]
         usual = type(values) is np.ndarray and values.shape == shape and sigma is None
         if usual and (state is None or not (state.clash or carries_labels(blank))):
-            return screened(as_array(values, "observations", scan=False)[None], "observations")[0], blank.sigma
+            rows = as_array(values, "observations", scan=False, single=single)[None]
+            return screened(rows, "observations")[0], blank.sigma
         given = copy.copy(blank)
         given._read(values, sigma, None, self._sensors)
         given._errors = blank._errors if sigma is None else given._errors
         unit, given = given._units, aligned(given, state, needs_sigma=False)
         if given.operator is not blank.operator:
             raise ValueError(f"the operator's columns and {_STATE} are in different orders; reorder one to match")
-        check_count(given.values.shape[-1], self.operator.shape[0])
+        check_count(given._held().shape[-1], self.operator.shape[0])
         if sigma is not None or blank.sigma is None:
-            return rows_of(given), given.sigma
+            return rows_of(given, single), given.sigma
         if blank._errors is not None and given._layout is not None:
             check_order((blank._errors,), (given._layout,), "the errors and the observations")
         if given._units is unit and not self._unit:
-            return rows_of(given), blank.sigma
+            return rows_of(given, single), blank.sigma
         unit_used = (
             given._units if np.ndim(given._units) or given._units or state is None else _units_seen(given, state)
         )
@@ -215,4 +217,4 @@ class FixedSensors:
             raise ValueError(
                 f"with an error_covariance, the observations must be in the unit of {_STATE}; convert them"
             )
-        return rows_of(given), blank.sigma * np.abs(scale)
+        return rows_of(given, single), blank.sigma * np.abs(scale)

@@ -41,10 +41,13 @@ def screened(rows: Array, name: str, row_word: str = "step") -> tuple[Array, Ind
 
 
 def read_rows(values: Any, size: int | None = None, like: Layout | None = None) -> tuple[Array, Form]:
-    """Values in their own order. They are one step if there are `size` of them, or have just the dimensions `like`."""
+    """Values in their own order, as float64 or float32.
+
+    They are one step if there are `size` of them, or have just the dimensions `like`.
+    """
     if not (has_labels(values) or is_stack(values)):
-        values = np.atleast_1d(as_array(values, "observations", scan=False))
-    rows, form = flatten(values, "observations", layout=like, size=size, scan=False, follow=False)
+        values = np.atleast_1d(as_array(values, "observations", scan=False, single=True))
+    rows, form = flatten(values, "observations", layout=like, size=size, scan=False, follow=False, single=True)
     return screened(rows, "observations")[0], form
 
 

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ class Observations:
     ----------
     values : (p,) or (K, p) array, or pandas or xarray object
         The readings of p sensors, with one row for each step. NaN, a masked entry or NetCDF's default fill is a missing
-        value. A float64 array is not copied.
+        value. A float64 array is not copied, and nor is a float32 series until float64 is needed.
     sigma : float, (p,) or (K, p) array, optional
         The errors' standard deviation, in the readings' unit. Leave it out only with `error_covariance`, or for `tune`
         to estimate.
@@ -55,7 +56,7 @@ class Observations:
     Attributes
     ----------
     values : (p,) or (K, p) array
-        The readings, with NaN for those that are missing.
+        The readings as float64, with NaN for those that are missing.
     sigma : (p,) or (K, p) array, or None
         The errors' standard deviation. With an `error_covariance`, it is the square root of that matrix's diagonal.
     operator, error_covariance, replicated
@@ -72,7 +73,8 @@ class Observations:
     array([0.2, 0.2, 0.2])
     """
 
-    values: Array
+    #: The values, if they came as float32. Once `values` has been read or set, it alone counts.
+    _single: Array | None = None
     #: The labels of the values, of the operator's columns, and those of the errors that the values lack.
     _layout: Layout | None = None
     _columns: Layout | None = None
@@ -96,6 +98,22 @@ class Observations:
         self.operator, self.replicated = checked_operator(operator), bool(replicated)
         self._read(values, sigma, error_covariance, operator_labels(operator, self.operator))
 
+    @cached_property
+    def values(self) -> Array:
+        return np.asarray(self._single, dtype=np.float64)
+
+    def _held(self) -> Array:
+        """The values in whichever precision they are."""
+        return self.values if self._single is None or "values" in vars(self) else self._single
+
+    def _hold(self, values: Array) -> None:
+        if values.dtype == np.float64:
+            self._single, self.values = None, values
+        else:
+            # A loop may well refill one buffer for each step's readings.
+            self._single = values.copy() if values.size == values.shape[-1] else values
+            vars(self).pop("values", None)
+
     def _read(self, values: Any, sigma: Any, matrix: Any, sensors: OperatorLabels, like: Layout | None = None) -> None:
         """Take in values and errors, in the order of the operator's sensors."""
         self._labelled, self._columns = (values, sigma) if is_labelled(values) else None, sensors.columns
@@ -106,7 +124,8 @@ class Observations:
             if size is None and getattr(values, "ndim", 0) == 1 and sensors.total is not None:
                 size = values.size if values.size in (sensors.total, self.operator.shape[0]) else None
         rows, form = read_rows(values, size, like)
-        self.values, self._layout = rows[0] if form.single else rows, form.layout
+        self._hold(rows[0] if form.single else rows)
+        self._layout = form.layout
         self._units = units_of(form.layout)
         names, count = sensors.names, rows.shape[1]
         own = None if names is None else _sensors_in(form.layout, names)
@@ -133,7 +152,7 @@ class Observations:
         if names is not None:
             self._layout = self._relabelled(names._replace(values=taken(names.values, sensors.kept)))
         if sensors.total is not None:
-            check_count(self.values.shape[-1], self.operator.shape[0])
+            check_count(self._held().shape[-1], self.operator.shape[0])
 
     def _relabelled(self, labels: Labels) -> Layout:
         """The values' layout, as a run of sensors with these labels."""
@@ -174,7 +193,8 @@ class Observations:
 
     def _take(self, places: Indices, errors: bool = True) -> None:
         """Keep the values at these places, with a missing one for each -1."""
-        self.values, self._labelled = taken(self.values, places), None
+        self._hold(taken(self._held(), places))
+        self._labelled = None
         known, absent = np.maximum(places, 0), np.flatnonzero(places < 0)
         self._units = self._units[known] if np.ndim(self._units) else self._units
         if errors and self.sigma is not None:
@@ -185,18 +205,18 @@ class Observations:
             self.error_covariance[absent, absent] = variance
 
     def __repr__(self) -> str:
-        return "<Observations: {} x {} values>".format(*rows_of(self).shape)
+        return "<Observations: {} x {} values>".format(*rows_of(self, single=True).shape)
 
 
-def rows_of(observations: Observations) -> Array:
-    """The values as (K, p), even for one step."""
-    return np.atleast_2d(observations.values)
+def rows_of(observations: Observations, single: bool = False) -> Array:
+    """The values as (K, p), even for one step. With `single`, values that came as float32 may stay so."""
+    return np.atleast_2d(observations._held() if single else observations.values)
 
 
 def operator_of(observations: Observations, nodes: int) -> LinearMap:
     """The linear operator for a state of this size."""
     operator = as_map(observations.operator, nodes)
-    check_count(observations.values.shape[-1], operator.shape[0])
+    check_count(observations._held().shape[-1], operator.shape[0])
     return operator
 
 

@@ -6,6 +6,7 @@ from hyvar.solvers._huber import reweight, robust_sigma
 from hyvar.solvers._options import SOLVERS, Solution, SolverOptions
 from hyvar.solvers._posterior import Posterior
 from hyvar.solvers._series import SeriesSolver
+from hyvar.solvers._single import single_weights
 from hyvar.solvers._unpreconditioned import StateSpaceSolver
 from hyvar.solvers._two_way import TwoWayPosterior, TwoWayPrediction
 from hyvar.solvers._step_weights import StepGroup

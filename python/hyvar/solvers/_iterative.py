@@ -15,6 +15,7 @@ from hyvar.solvers._factors import Factor, SpectralFactor, is_stiff
 from hyvar.solvers._minimisers import Point, Problem, conjugate_gradients, lbfgs
 from hyvar.solvers._options import Gap, Solution, SolverOptions
 from hyvar.solvers._problems import ControlProblem
+from hyvar.solvers._single import SingleRuns
 
 
 class Plain(Factor):
@@ -86,6 +87,7 @@ class Iterative:
         self._factor: Factor = Plain(problem.size, problem.alpha)
         self._patience = 300 if name == "lbfgs" else 60
         self._sizes = self._schedule() if settings.deflate else []
+        self._single = SingleRuns.of(problem) if settings.single else None
         self.start: Array | None = None
 
     def _schedule(self) -> list[int]:
@@ -127,10 +129,15 @@ class Iterative:
 
     def _solve_one(self, innovation: Array) -> tuple[Point, int, bool]:
         problem, tolerance = self._problem, self._settings.tolerance
+        if self._single and self._settings.huber is None:  # Huber's reweighting judges its progress by the tolerance
+            tolerance = max(tolerance, 1e-6)
         limit = self._settings.max_iterations or _DEFAULT_LIMIT
 
         def error(x: Array, reduced: Array, gradient: Array) -> float:
             return problem.error(self._factor, x, reduced, gradient, innovation) if reduced.any() else 0.0
+
+        def done(x: Array, reduced: Array, gradient: Array) -> bool:
+            return error(x, reduced, gradient) <= tolerance
 
         def measure(point: Point) -> tuple[float, float]:
             reduced = self._factor.forward(point.gradient[None])[0]
@@ -144,7 +151,7 @@ class Iterative:
             warm = Point(self.start, *problem.evaluate(self.start, innovation))
             point = warm if warm.value < origin.value else origin
         used = waited = 0
-        previous = math.inf
+        previous, rough = math.inf, None
         while True:
             remaining, slope = measure(point)
             if remaining <= tolerance:
@@ -160,15 +167,18 @@ class Iterative:
                 # An exact factor leaves out the directions that hold only rounding, so none may be in x.
                 point, waited, previous = origin if self._factor.exact else point, 0, math.inf
                 continue
-            if stalled:
+            if stalled and rough:
+                self._single = None
+            elif stalled:
                 # Rounding stops any further progress. That is success only if the gradient is down to it.
                 floor = 1e-7 if self._factor.exact else 1e-14 / min(1, self._factor.low / problem.alpha + 1e-2)
                 return point, used, self._trusted and bool(remaining <= 1e-6 or slope <= floor * measure(origin)[1])
             may_improve = self._sizes and not self._factor.exact
             budget = min(limit - used, self._patience - waited) if may_improve else limit - used
-            point, taken = self._minimise(
-                problem, innovation, self._factor, point, budget, lambda *at: error(*at) <= tolerance
-            )
+            rough = None
+            if self._single and not self._factor.exact:
+                rough = self._single.run(self._minimise, innovation, self._factor, point, origin, budget, done)
+            point, taken = rough or self._minimise(problem, innovation, self._factor, point, budget, done)
             used, waited, previous = used + taken, waited + taken, slope
 
     def solve(self, values: Array, predicted: Array, gaps: Sequence[Gap]) -> tuple[Solution, list[int]]:
@@ -193,7 +203,7 @@ class _TwoStages:
         self._stage, self._rest = stage, rest
 
     def solve(self, values: Array, predicted: Array, gaps: Sequence[Gap]) -> tuple[Solution, list[int]]:
-        innovation = np.nan_to_num(values - predicted)
+        innovation = np.nan_to_num(np.subtract(values, predicted, dtype=np.float64))
         first, fitted, cost = map(np.array, zip(*map(self._stage.start, innovation), strict=True))
         solution = self._rest.solve(innovation, fitted, gaps)[0]
         solution.coefficients = first + self._stage.lift(solution.coefficients)

@@ -22,6 +22,8 @@ class SolverOptions:
     huber: float | None = None
     deflate: bool = True
     """Whether a slow iteration may stop to build a preconditioner from products with the Hessian."""
+    single: bool = False
+    """Whether products may be in single precision, where the solver finds that good enough."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "alpha", positive(self.alpha, "alpha"))

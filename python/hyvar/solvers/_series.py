@@ -120,7 +120,7 @@ class SeriesSolver:
         else:
             root, basis = (observed.root, None) if control else observed.reduced
             if name == "direct":
-                method = Direct(root, precision, settings.alpha)
+                method = Direct(root, precision, settings.alpha, settings.single and observed.operator.is_identity)
             else:
                 huber = settings.huber if name == "lbfgs" else None
                 method = Iterative(ControlProblem(root, precision, settings.alpha, huber), name, settings)
