@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 def anomalies(members):
     x = members - members.mean(axis=0)
-    x /= np.sqrt(len(members) - 1)
+    x /= (len(members) - 1) ** 0.5
     return x
 
 
@@ -50,7 +50,10 @@ def papers_loop(root, background, values, sigma):
 
 
 def expert_series(root, background, values, sigma):
-    """One Cholesky factorisation and two matrix products. Returns the state and the increment."""
+    """One Cholesky factorisation and two matrix products. Returns the state and the increment.
+
+    It works in its arguments' precision. NumPy passes the first product to BLAS's syrk, and the rest to gemm.
+    """
     hessian = root @ root.T
     hessian[np.diag_indices_from(hessian)] += sigma**2
     work = values - background
@@ -60,13 +63,13 @@ def expert_series(root, background, values, sigma):
 
 
 def sample(history, size, method, rng):
-    members = np.empty((size, history.shape[1]))
+    members = np.empty((size, history.shape[1]), history.dtype)
     for member, group in zip(members, np.array_split(history, size), strict=True):
         weights = np.full(len(group), 1 / len(group))
         if method == "coherent":
             z = rng.standard_normal(len(group))
             weights += (z - z.mean()) / np.sqrt(len(group))
-        np.matmul(weights, group, out=member)
+        np.matmul(weights.astype(group.dtype), group, out=member)
         if method == "independent":
             deviations = group - member
             member += np.sqrt(np.einsum("ti,ti->i", deviations, deviations) / len(group)) * rng.standard_normal(
@@ -81,7 +84,18 @@ def gaspari_cohn(distance, cutoff):
     return np.where(z < 1, 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (0.5 - 0.25 * z))), rest)
 
 
-def modes(points, taper, count, cells):
+def distances(first, second):
+    """As `cdist`, which has no single precision."""
+    if first.dtype == np.float64:
+        return cdist(first, second)
+    if first.shape[1] == 1:
+        return np.abs(first - second.T)
+    squares = np.square(first[:, :1] - second[:, 0].copy())
+    squares += np.square(first[:, 1:] - second[:, 1].copy())
+    return np.sqrt(squares, out=squares)
+
+
+def modes(points, taper, count, cells, dtype=np.float64):
     """Nyström modes with unit rows, from the centres of a coarse grid's occupied cells. Returns Lᵀ."""
     index = ((points - points.min(axis=0)) * (0.999999 * cells / np.ptp(points, axis=0))).astype(int)
     cell = index @ cells ** np.arange(points.shape[1])
@@ -91,7 +105,9 @@ def modes(points, taper, count, cells):
     root = np.sqrt(population[used])
     values, vectors = np.linalg.eigh(root[:, None] * taper(cdist(centres, centres)) * root)
     weights = (root[:, None] * vectors[:, -count:] / np.sqrt(values[-count:])).T
-    rows = np.hstack([weights @ taper(cdist(centres, points[k : k + 128])) for k in range(0, len(points), 128)])
+    weights, centres, points = (array.astype(dtype, copy=False) for array in (weights, centres, points))
+    run = 1024 // weights.itemsize
+    rows = np.hstack([weights @ taper(distances(centres, points[k : k + run])) for k in range(0, len(points), run)])
     return rows / np.linalg.norm(rows, axis=0)
 
 

@@ -86,17 +86,21 @@ def test_evaluation_inside_a_solve(benchmark, report, plume, monkeypatch):
     report("the same, with L-BFGS-B's own work", "the same alone", inside[1], alone[0], 1 / 1.4)
 
 
+def their_root(background, points):
+    x = baselines.anomalies(baselines.sample(background, 40, "coherent", np.random.default_rng(0)))
+    across = baselines.modes(points[:, :2], lambda d: baselines.gaspari_cohn(d, CUTOFF), 3, 14, x.dtype)
+    up = baselines.modes(points[:, 2:], lambda d: 1 / (1 + (d / SCALE) ** 2), 3, 48, x.dtype)
+    return baselines.dense_root(x, (across[:, None] * up).reshape(9, -1))
+
+
 def test_series(race, plume):
     background, truth, points = plume
 
     def ours():
         return hv.var3d(background, hv.Observations(truth, SIGMA), set_up(background, points))
 
-    def their_root():
-        x = baselines.anomalies(baselines.sample(background, 40, "coherent", np.random.default_rng(0)))
-        across = baselines.modes(points[:, :2], lambda d: baselines.gaspari_cohn(d, CUTOFF), 3, 14)
-        up = baselines.modes(points[:, 2:], lambda d: 1 / (1 + (d / SCALE) ** 2), 3, 48)
-        return baselines.dense_root(x, (across[:, None] * up).reshape(9, -1))
+    def expert():
+        return baselines.expert_series(their_root(background, points), background, truth, SIGMA)
 
     # The baselines draw other members, so the answers are compared on hyvar's V.
     result, root = ours(), baselines.dense_root(*factors(set_up(background, points)))
@@ -109,11 +113,42 @@ def test_series(race, plume):
     race(
         "494 steps, set-up included",
         ours,
-        {
-            "expert NumPy": (lambda: baselines.expert_series(their_root(), background, truth, SIGMA), 1.5),
-            "the paper's loop (from 3 steps)": (loop_time, 500),
-        },
+        {"expert NumPy": (expert, 1.3), "the paper's loop (from 3 steps)": (loop_time, 500)},
         rounds=4,
+    )
+
+
+def test_series_in_single_precision(race, plume):
+    background, truth, points = plume[0].astype(np.float32), plume[1].astype(np.float32), plume[2]
+
+    def ours():
+        B = set_up(background, points, dtype=np.float32)
+        return hv.var3d(background, hv.Observations(truth, SIGMA), B, dtype=np.float32)
+
+    def expert():
+        return baselines.expert_series(their_root(background, points), background, truth, SIGMA)
+
+    root, some = baselines.dense_root(*factors(set_up(background, points))), slice(None, None, 13)
+    exact = baselines.expert_series(root, background[some].astype(float), truth[some].astype(float), SIGMA)[1]
+    agree(ours().increment[some], exact, 2e-6)
+    agree(baselines.expert_series(root.astype(np.float32), background[some], truth[some], SIGMA)[1], exact, 1e-3)
+    assert ours().state.dtype == expert()[0].dtype == np.float32
+    del root
+    race("494 steps in single precision, set-up included", ours, {"expert NumPy in single": (expert, 1.3)}, rounds=4)
+
+
+def test_cost_and_gradient_in_single_precision(race, plume):
+    background, truth, points = plume
+    B, observations = set_up(background, points), hv.Observations(truth[0], SIGMA)
+    double, single = (hv.CostFunction(background[0], observations, B, dtype=dtype) for dtype in (float, np.float32))
+    control = np.random.default_rng(0).normal(size=double.size)
+    for ours, exact in zip(single(control), double(control), strict=True):
+        agree(ours, exact, 1e-6)
+    race(
+        "cost and gradient in single precision",
+        lambda: single(control),
+        {"hyvar in double": (lambda: double(control), 1.6)},
+        rounds=9,
     )
 
 

@@ -49,7 +49,7 @@ template <class T>
 void row_sums(const T* values, Index rows, Index columns, double* sums, Team team);
 
 // In the next three, T is the type that the factors are stored in, and R that of the fields and the arithmetic.
-// Sums over nodes are carried on in double after every hundred or so terms.
+// Sums over nodes are carried on in double after a few hundred terms at most.
 
 // increment[k] = V control[k], and state[k] = background[k] + increment[k] if `state` is given.
 template <class T, class R>

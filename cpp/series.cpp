@@ -70,7 +70,9 @@ class Totals {
   double& at(Index r, Index c) {
     return sums_.data()[r / kTall * kTall * stride_ + (c / kPanel<R> * kTall + r % kTall) * kPanel<R> + c % kPanel<R>];
   }
+  // With no rows, this takes the other's place, which spares a small problem one more array.
   void add(Totals& other) {
+    if (size_ == 0) return std::swap(*this, other);
     double *mine = sums_.data(), *theirs = other.sums_.data();
     for (Index i = 0; i < size_; i += kWidth) store(mine + i, load(mine + i) + load(theirs + i));
   }
@@ -92,7 +94,7 @@ class Products {
 
   // A sum over the chunks of `nodes`, each of which takes `share` of a whole product.
   static Sum sum(Index rows, Index columns, Index nodes, double share, Team team) {
-    return Sum(ceil_div(nodes, kChunk<R>), share * kChunk<double> * rows * (columns + 16), 200.0 * rows * columns,
+    return Sum(ceil_div(nodes, kChunk<R>), share * kChunk<double> * rows * (columns + 16), 100.0 * rows * columns,
                team);
   }
 
@@ -212,7 +214,7 @@ void contract_series(const Contraction<T, R>& job, Team team) {
     Totals<R> control;
     std::vector<double> squares;
   };
-  Totals<R> total(steps, size);
+  Totals<R> total(0, 0);
   std::fill_n(job.squares, steps, 0.0);
   Products<R>::sum(steps, size, f.nodes, 1, team)
       .run(
@@ -245,7 +247,8 @@ void contract_series(const Contraction<T, R>& job, Team team) {
             for (Index k = 0; k < steps; ++k) job.squares[k] += part.squares[k];
           });
   for (Index k = 0; k < steps; ++k)
-    for (Index c = 0; c < size; ++c) job.control[k * size + c] = total.at(k, c);
+    for (Index c = 0; c < size; c += kPanel<R>)
+      std::copy_n(&total.at(k, c), std::min(kPanel<R>, size - c), job.control + k * size + c);
 }
 
 // Entry ((j, l), (j', l')) is symmetric in j and j', and in l and l', so only a quarter is computed. Of the two
@@ -269,7 +272,7 @@ void gram(Factors<T> f, const double* precision, double* out, Team team) {
     for (Index k = 0; k < (by_pairs ? w + 1 : pairs); ++k)
       left.emplace_back(wide_row + w, (by_pairs ? wide_row : f.rows) + k);
 
-  Totals<double> total(height, width);
+  Totals<double> total(0, 0);
   Products<double>::sum(height, width, f.nodes, by_pairs ? 1 : 0.5, team)
       .run(
           [&](Loop::Share& share) {

@@ -1,4 +1,4 @@
-"""No result depends on the number of threads, to the last bit. Each problem is large enough to be shared among eight."""
+"""No result depends on the number of threads, to the last bit. The problems are large enough to be shared out."""
 
 import numpy as np
 import pytest

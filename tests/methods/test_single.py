@@ -39,9 +39,9 @@ def both(background, observations, B, **options):
 def in_single(monkeypatch):
     """The names of the kernels that have been given float32 fields."""
     names = set()
-    for name in ("expand", "contract", "misfit"):
+    for name, kernel in {"expand": kernels.expand, "contract": kernels.contract, "misfit": kernels.misfit}.items():
 
-        def spy(factors, rows, *rest, name=name, kernel=getattr(kernels, name)):
+        def spy(factors, rows, *rest, name=name, kernel=kernel):
             names.update([name] * (rows.dtype == F4))
             return kernel(factors, rows, *rest)
 

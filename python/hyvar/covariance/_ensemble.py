@@ -31,7 +31,7 @@ class EnsembleCovariance(Estimated, kind="ensemble"):
     inflation : float
         It multiplies the anomalies, so its square multiplies B.
     dtype : float64 or float32
-        X and the modes are stored in this precision. Sums are always in float64.
+        X and the modes are stored in this precision. Sums are in float64 unless the analysis has a `dtype` too.
     comm : MPI communicator, optional
         Each rank passes its own nodes. With this, bad members on one rank are an error on all, and a rank's whole share
         may be masked.

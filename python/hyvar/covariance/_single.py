@@ -28,8 +28,11 @@ class SingleRoot:
             with np.errstate(over="ignore"):
                 data[:] = factors.data
         self._factors = factors._replace(data=data)
-        largest = float(max(data[:, : factors.members].max(initial=0), -data[:, : factors.members].min(initial=0)))
-        self.in_range = 1 / SINGLE_RANGE < largest < SINGLE_RANGE
+        x = data[:, : factors.members]
+        with np.errstate(over="ignore"):
+            spread = np.sqrt(np.einsum("bjk,bjk->bk", x, x)).ravel()[: factors.nodes]
+        self.in_range = bool(1 / SINGLE_RANGE < spread.max(initial=0) < SINGLE_RANGE)
+        self._reciprocal_spread = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
 
     @cached_property
     def _sample(self) -> Array:
@@ -39,13 +42,6 @@ class SingleRoot:
         x, modes = np.hsplit(kernels.gather(data, chosen), [members])
         rows = (x[:, :, None] * modes[:, None]).reshape(len(chosen), -1)
         return np.asarray(rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300))
-
-    @cached_property
-    def _reciprocal_spread(self) -> Array:
-        """One over the members' spread at each node, or zero where there is none to speak of."""
-        data, nodes, members = self._factors
-        spread = np.abs(data[:, :members]).max(axis=1).ravel()[:nodes].astype(np.float64)
-        return np.asarray(np.divide(1, spread, out=np.zeros(nodes), where=spread > SINGLE_RANGE**-2))
 
     def is_within(self, error: Array, increment: Array, share: float) -> bool:
         """Whether the largest error is within this share of the largest increment, each in units of the spread."""

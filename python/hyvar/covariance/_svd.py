@@ -44,7 +44,7 @@ class TruncatedSVD(Estimated, kind="truncated-svd"):
         A label for each entry's field. Each field is divided by its own spread while the vectors are chosen, so that
         their units do not matter. By default the fields are an xarray dataset's variables, and a plain array is one.
     dtype : float64 or float32
-        The vectors are stored in this precision. Sums are always in float64.
+        The vectors are stored in this precision. Sums are in float64 unless the analysis has a `dtype` too.
     comm : MPI communicator, optional
         Each rank passes its own nodes.
 

@@ -83,7 +83,7 @@ def update_single(
     root, steps = root_of(observed.covariance), max(64, 2**20 // max(state.shape[1], 1))
     if len(state) <= steps or (root is not None and root.single is not None):
         return update(slice(None))
-    increment = np.empty(state.shape, np.float32)
+    increment = np.empty_like(state)
     for first in range(0, len(state), steps):
         increment[first : first + steps] = update(slice(first, first + steps))
     return increment

@@ -31,7 +31,7 @@ class SingleRuns:
     def __init__(self, problem: ControlProblem, root: SingleRoot, weights: Array) -> None:
         self._problem, self._root, self._weights = problem, root, weights
         self.alpha, self.quadratic = problem.alpha, problem.quadratic
-        self._zeros = np.zeros(len(weights), np.float32)
+        self._zeros = np.zeros_like(weights)
 
     @classmethod
     def of(cls, problem: Problem) -> "SingleRuns | None":
