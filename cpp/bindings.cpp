@@ -213,6 +213,22 @@ void bind_arrays(py::module_& m) {
           double* to = out(result, "result", {members, nodes});
           run(threads, [&](Team team) { sample(from, nodes, edges, members, w, key, id, to, team); });
         });
+  m.def("waves", [](Array positions, Array features, Index nodes, Optional order, Array turns, Array amplitudes,
+                    Array result, int threads) {
+    require(extent(positions, 1) == 4, "positions need four rows");
+    by_storage(features, [&](auto zero) {
+      const Index draws = extent(turns, 0), count = extent(turns, 1);
+      const Waves<decltype(zero)> job{packed<double>(positions, nodes),
+                                      packed<decltype(zero)>(features, nodes),
+                                      indices(order, "order", nodes, nodes),
+                                      draws,
+                                      count,
+                                      in(turns, "turns", {draws, count, 5}),
+                                      in(amplitudes, "amplitudes", {draws, count, extent(features, 1)}),
+                                      out(result, "result", {draws, nodes})};
+      run(threads, [&](Team team) { waves(job, team); });
+    });
+  });
   m.def("recursive_filter", [](Array x, Array coefficients, bool reverse, int threads) {
     const Index outer = extent(x, 0), length = extent(x, 1), inner = extent(x, 2);
     double* data = out(x, "x", {outer, length, inner});

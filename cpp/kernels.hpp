@@ -110,6 +110,20 @@ struct Correlation {
 template <class T>
 void correlate(const Correlation<T>& job, Team team);
 
+// out[k, i] = the sum over `count` waves w of cos(2 pi turns[k, w] . (positions_i, 1)) (amplitudes[k, w] . features_i).
+// Packed node i is column order[i] of `out`.
+template <class T>
+struct Waves {
+  Packed<double> positions;
+  Packed<T> features;
+  const std::int64_t* order;
+  Index draws, count;
+  const double *turns, *amplitudes;
+  double* out;
+};
+template <class T>
+void waves(const Waves<T>& job, Team team);
+
 // One standard normal for each id, which depends on nothing but the key and the id.
 void normals(std::uint64_t key, const std::int64_t* ids, Index count, double* out);
 

@@ -58,6 +58,7 @@ class Loop {
   template <class Body>
   void run(Body body) {
     std::vector<std::exception_ptr> errors(parts_);
+    finished_ = 0;
     const auto guarded = [&](int part) {
       try {
         Share share(*this, part);
@@ -66,15 +67,22 @@ class Loop {
         errors[part] = std::current_exception();
         stop_ = true;
       }
+      ++finished_;
     };
     // One part never enters the OpenMP runtime, which is unusable in a forked child.
     if (parts_ == 1) {
       guarded(0);
     } else {
 #ifdef _OPENMP
-#pragma omp parallel for schedule(dynamic, 1) num_threads(threads_)
+#pragma omp parallel num_threads(threads_)
 #endif
-      for (int part = 0; part < parts_; ++part) guarded(part);
+      {
+#ifdef _OPENMP
+#pragma omp for schedule(dynamic, 1) nowait
+#endif
+        for (int part = 0; part < parts_; ++part) guarded(part);
+        poll_until_finished();
+      }
     }
     for (const auto& error : errors)
       if (error) std::rethrow_exception(error);
@@ -94,6 +102,7 @@ class Loop {
 
   // Only the calling thread may ask Python about signals.
   bool stopped() {
+    if (stop_.load(std::memory_order_relaxed)) return true;
     if (std::this_thread::get_id() == caller_ && Clock::now() - polled_ >= std::chrono::milliseconds(100)) {
       if (team_.interrupted && team_.interrupted()) stop_ = true;
       polled_ = Clock::now();
@@ -101,11 +110,25 @@ class Loop {
     return stop_.load(std::memory_order_relaxed);
   }
 
+  // The calling thread may run out of parts long before the others do, and OpenMP's barrier would not poll.
+  // It sleeps for a small share of what it has waited, so a short loop loses no time.
+  void poll_until_finished() {
+    if (items_ <= poll_every_ || std::this_thread::get_id() != caller_) return;
+    for (const auto start = Clock::now(); finished_ < parts_ && !stopped();) {
+      const auto waited = Clock::now() - start;
+      if (waited < std::chrono::milliseconds(2))
+        std::this_thread::yield();
+      else
+        std::this_thread::sleep_for(std::min<Clock::duration>(waited / 32, std::chrono::milliseconds(10)));
+    }
+  }
+
   Index items_, poll_every_;
   Team team_;
   int threads_, parts_;
   std::thread::id caller_ = std::this_thread::get_id();
   std::atomic<bool> stop_{false};
+  std::atomic<int> finished_{0};
   Clock::time_point polled_ = Clock::now();
 };
 

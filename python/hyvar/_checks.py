@@ -58,6 +58,10 @@ def _unmasked(value: Any) -> Any:
     missing = np.ma.getmask(given) | marked(array, getattr(value, "attrs", None))
     if array.dtype.kind == "O" and is_frame(value):
         missing = missing | ~np.asarray(value.notna())  # pandas.NA is no float
+    if array.dtype.kind == "f" and missing.any():
+        array = array.astype(np.float64, order="C")  # the one copy that `as_array` needs
+        array[missing] = np.nan
+        return array
     return np.where(missing, np.nan, array) if missing.any() else array
 
 

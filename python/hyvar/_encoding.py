@@ -21,6 +21,8 @@ _FLOAT_FILL = (9.9e36, 1e37)
 
 def without_fill(values: Array) -> Array:
     """With NaN for NetCDF's default fill, which its library and xarray leave in place unless a file declares it."""
+    if np.fmax.reduce(values, None, initial=0) < 1e36 and np.fmin.reduce(values, None, initial=0) > -1e36:
+        return values
     sizes = np.abs(values)
     fill = (sizes >= _FLOAT_FILL[0]) & (sizes < _FLOAT_FILL[1])
     return np.where(fill, np.nan, values) if fill.any() else values

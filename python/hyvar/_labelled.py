@@ -116,13 +116,14 @@ class Form:
             return self.step(0)
         return Form(True, False, self.template.isel({self.lead: 0}, drop=True), self.layout)
 
-    def stack(self, items: list[Any], dim: str) -> Any:
-        """Restored results along a new leading dimension."""
+    def restore_each(self, stack: Array, dim: str) -> Any:
+        """Several results, (count, K, n), in the original's form along a new leading dimension."""
         if self.template is not None:
             import xarray
 
-            return xarray.concat(items, dim)
-        return np.ma.stack(items) if self.masked else np.stack(items)
+            return xarray.concat([self.restore(rows) for rows in stack], dim)
+        array = stack[:, 0] if self.single else stack
+        return np.ma.masked_array(array, np.isnan(array)) if self.masked else array
 
 
 def _plain_layout(value: Any, layout: Layout | None, size: int, name: str) -> Layout | None:
@@ -212,8 +213,7 @@ def _numbers(variable: Any, name: str) -> Array:
     """The values of an xarray variable. Unpacking has hidden any default fill from `as_array`."""
     if "dtype" in variable.encoding and any(key in variable.encoding for key in PACKING[:2]):
         return Encoding(variable.dtype, {}, variable.encoding).values(variable.values)[0]
-    values = as_array(variable, name, scan=False)
-    return values if values.min(initial=0) > -1e36 and values.max(initial=0) < 1e36 else without_fill(values)
+    return without_fill(as_array(variable, name, scan=False))
 
 
 def flatten_along(value: Any, name: str, lead: Any, layout: Layout | None = None) -> tuple[Array, Form]:

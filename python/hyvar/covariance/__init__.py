@@ -1,6 +1,7 @@
 """Background error covariances."""
 
 from hyvar.covariance._base import Covariance, RowOperator, controls_of, mask_of, over_window, root_of
+from hyvar.covariance._base import draw_controls, slivers
 from hyvar.covariance._diffusion import DiffusionCovariance
 from hyvar.covariance._domain import Domain, checked_points, count_points, numbered_labels
 from hyvar.covariance._ensemble import EnsembleCovariance
@@ -24,6 +25,7 @@ from hyvar.covariance._storage import load_covariance, save_covariance, save_wit
 from hyvar.covariance._svd import TruncatedSVD
 from hyvar.covariance._tapers import SOAR, TAPERS, AutoRegressive, CosineTaper, GaspariCohn, InverseQuadratic
 from hyvar.covariance._terms import TERMS, EnsembleTerm, Parameter, sum_of_terms
+from hyvar.covariance._unpacked import UnpackedEnsemble
 
 __all__ = ["BlockCovariance", "Covariance", "EnsembleCovariance", "HybridCovariance", "Localisation", "TruncatedSVD"]
 __all__ += ["DenseCovariance", "DiagonalCovariance", "DiffusionCovariance", "DistanceCovariance"]

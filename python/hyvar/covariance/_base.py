@@ -1,6 +1,6 @@
 """What every covariance can do, and the defaults that follow from its product alone."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,16 @@ from hyvar._labelled import Layout, Order
 from hyvar._stored import Stored
 from hyvar.covariance._roots import Root, balancing_scale, batches, root_times, unit_rows
 from hyvar.observations import LinearMap, Selection
+
+
+def slivers(count: int, length: int, width: int | None = None) -> Iterator[slice]:
+    """Slices of `count` items of `length` values, so thin that a few copies of one are small beside the whole.
+
+    The copies have `width` values for each item, if that is not `length`.
+    """
+    values = min(max(count * length // 32, 2**15), 2**19)
+    step = max(1, values // max(width or length, 1))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
 class RowOperator(LinearOperator):
@@ -137,8 +147,13 @@ class Covariance(LinearOperator, Stored):
 
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
         if self._root is not None:
-            return self._root.expand(rng.standard_normal((count, self._root.size)))
+            return self._root.expand(self._draw_controls(count, rng))
         return root_times(self._apply, rng.standard_normal((count, self.shape[0])), self._draw_scale)
+
+    def _draw_controls(self, count: int, rng: np.random.Generator) -> Array:
+        """The white noise that the root, if there is one, turns into the draws of `_draw`."""
+        assert self._root is not None
+        return rng.standard_normal((count, self._root.size))
 
     @cached_property
     def _draw_scale(self) -> Array:
@@ -171,6 +186,17 @@ class Covariance(LinearOperator, Stored):
         increment = self._spread(piece, weights)
         np.add(background, increment, out=state)
         return increment
+
+    def _add_spread(self, piece: Any, weights: Array, out: Array) -> None:
+        """Add what `_spread` gives to `out`, without another array of that size."""
+        for span in slivers(*out.shape):
+            out[span] += self._spread(piece, weights[span])
+
+    def _add_expansion(self, control: Array, out: Array) -> None:
+        """Add V χ for each row χ to `out`, without another array of that size."""
+        assert self._root is not None
+        for span in slivers(*out.shape):
+            out[span] += self._root.expand(control[span])
 
     def _join(self, pieces: Sequence[Any]) -> "Covariance":
         """One piece from every rank's piece, this one among them."""
@@ -217,6 +243,9 @@ class _Selected(Covariance):
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
         return self.selection.apply(self._whole._draw(count, rng))
 
+    def _draw_controls(self, count: int, rng: np.random.Generator) -> Array:
+        return self._whole._draw_controls(count, rng)
+
     def _sandwich(self, operator: LinearMap) -> Array:
         matrix = operator.sparse()
         return super()._sandwich(operator) if matrix is None else self._whole._sandwich(self.selection.then(matrix))
@@ -253,6 +282,9 @@ class Facade(Covariance):
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
         return self._form._draw(count, rng)
 
+    def _draw_controls(self, count: int, rng: np.random.Generator) -> Array:
+        return self._form._draw_controls(count, rng)
+
     def _sandwich(self, operator: LinearMap) -> Array:
         return self._form._sandwich(operator)
 
@@ -267,6 +299,12 @@ class Facade(Covariance):
 
     def _update(self, piece: Any, weights: Array, background: Array, state: Array) -> Array:
         return self._form._update(self._own(piece), weights, background, state)
+
+    def _add_spread(self, piece: Any, weights: Array, out: Array) -> None:
+        self._form._add_spread(self._own(piece), weights, out)
+
+    def _add_expansion(self, control: Array, out: Array) -> None:
+        self._form._add_expansion(control, out)
 
 
 class _Known(Facade):
@@ -291,6 +329,11 @@ def root_of(covariance: Covariance) -> Root | None:
 def controls_of(covariance: Covariance) -> int | None:
     """The most columns that V can have."""
     return covariance._controls
+
+
+def draw_controls(covariance: Covariance, count: int, rng: np.random.Generator) -> Array:
+    """The rows z for which V z is what `sample` would draw."""
+    return covariance._draw_controls(count, rng)
 
 
 def mask_of(covariance: Covariance) -> Mask | None:

@@ -16,6 +16,18 @@ from hyvar.covariance._localisation import Localisation, check_localisation
 from hyvar.geometry import order_of_points
 
 
+def form_of(rows: Array, taper: Localisation | None, storage: DTypeLike, **scaling: Any) -> Covariance:
+    """The form that computes with these members and this localisation. `scaling` is as for `kernels.pack`."""
+    if taper is not None and taper.modes == "exact":
+        return KernelForm(four_rows(taper.points), rows, taper._tapers, storage, **scaling)
+    return FactorForm.build(rows, None if taper is None else taper._rows(), storage, **scaling)
+
+
+def partitioned(taper: Localisation | None) -> bool | None:
+    """`Covariance._partitioned` for an ensemble with this localisation."""
+    return None if taper is None or (taper.modes == "exact" and not taper._shared) else taper._shared
+
+
 class EnsembleCovariance(Estimated, kind="ensemble"):
     """The covariance of an ensemble's members, with or without localisation.
 
@@ -77,12 +89,7 @@ class EnsembleCovariance(Estimated, kind="ensemble"):
         size = (self._storage.itemsize * (count + modes) + 8.0 * modes + 80) * nodes
         what = f"a covariance of {count} members and {modes} modes on {nodes:,} nodes"
         require_memory(size, what, "use fewer members or modes, or store them as float32")
-        form: Covariance
-        if taper is not None and taper.modes == "exact":
-            form = KernelForm(four_rows(taper.points), rows, taper._tapers, self._storage, **scaling)
-        else:
-            form = FactorForm.build(rows, None if taper is None else taper._rows(), self._storage, **scaling)
-        Facade.__init__(self, form)
+        Facade.__init__(self, form_of(rows, taper, self._storage, **scaling))
 
     def anomalies(self) -> Array:
         """The (N, n) members less their mean, without inflation; zero at masked nodes."""
@@ -90,8 +97,7 @@ class EnsembleCovariance(Estimated, kind="ensemble"):
         return rows * (math.sqrt(len(rows) - 1) / self.inflation)
 
     def _partitioned(self) -> bool | None:
-        taper = self.localisation
-        return None if taper is None or (taper.modes == "exact" and not taper._shared) else taper._shared
+        return partitioned(self.localisation)
 
     def _extended(self, nodes: Indices, members_of: Callable[[Any], Array]) -> Covariance:
         taper = None if self.localisation is None else self.localisation[nodes]

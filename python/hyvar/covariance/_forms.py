@@ -1,6 +1,6 @@
 """The two forms that the kernels compute with: a Schur-product root, and a function of distance."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from hyvar import kernels
 from hyvar._checks import Array, Indices
-from hyvar.covariance._base import Covariance
+from hyvar.covariance._base import Covariance, slivers
 from hyvar.covariance._roots import SchurRoot, batches
 from hyvar.covariance._spatial import SpaceCurve
 from hyvar.covariance._tapers import Taper
@@ -19,6 +19,12 @@ from hyvar.observations import LinearMap
 
 def _sum_of_squares(data: Any, nodes: int) -> Array:
     return np.einsum("brk,brk->bk", data, data, dtype=np.float64).ravel()[:nodes]
+
+
+def _runs(nodes: int, rows: int) -> Iterator[tuple[slice, slice]]:
+    """The slivers of `rows` rows of packed nodes, each as its blocks and as its nodes."""
+    for blocks in slivers(-(-nodes // kernels.BLOCK), rows * kernels.BLOCK):
+        yield blocks, slice(blocks.start * kernels.BLOCK, min(blocks.stop * kernels.BLOCK, nodes))
 
 
 class FactorForm(Covariance):
@@ -83,6 +89,14 @@ class FactorForm(Covariance):
     def _update(self, piece: Any, weights: Array, background: Array, state: Array) -> Array:
         return self._schur.update(piece._root.contract(weights), background, state)
 
+    def _add_spread(self, piece: Any, weights: Array, out: Array) -> None:
+        self._add_expansion(piece._root.contract(weights), out)
+
+    def _add_expansion(self, control: Array, out: Array) -> None:
+        data, nodes, members = self._schur.factors
+        for blocks, span in _runs(nodes, len(control)):
+            out[:, span] += SchurRoot(kernels.Factors(data[blocks], span.stop - span.start, members)).expand(control)
+
 
 def four_rows(points: Points) -> Array:
     """Positions as the kernels take them: three horizontal rows and a vertical one."""
@@ -91,6 +105,15 @@ def four_rows(points: Points) -> Array:
     if points.vertical is not None:
         rows[3] = points.vertical
     return rows
+
+
+def compact_order(horizontal: Array, vertical: Array | None, tapers: tuple[Taper, Taper]) -> Indices | None:
+    """An order of the nodes in which the kernels can skip most sources, if a taper has a cutoff."""
+    if len(horizontal) <= 256:
+        return None
+    if tapers[0]._compact:
+        return SpaceCurve(horizontal).order
+    return SpaceCurve(vertical[:, None]).order if tapers[1]._compact and vertical is not None else None
 
 
 class KernelForm(Covariance):
@@ -109,9 +132,7 @@ class KernelForm(Covariance):
         nodes = positions.shape[1]
         super().__init__(nodes)
         self._tapers, self._specs = tapers, (tapers[0]._spec, tapers[1]._spec)
-        order = None
-        if nodes > 256 and (tapers[0]._compact or tapers[1]._compact):
-            order = SpaceCurve(positions[:3].T if tapers[0]._compact else positions[3:].T).order
+        order = compact_order(positions[:3].T, positions[3], tapers)
         features = kernels.pack(
             rows, kernels.allocate(len(rows), nodes, dtype), order=order, centre=centre, scale=scale
         )
@@ -149,6 +170,14 @@ class KernelForm(Covariance):
         positions, features = piece._sources(used)
         return kernels.correlate(self._cloud, positions, features, *self._specs, weights[:, used])
 
+    def _add_spread(self, piece: Any, weights: Array, out: Array) -> None:
+        used = np.flatnonzero(weights.any(axis=0))
+        sources, weights = piece._sources(used), weights.take(used, axis=1)
+        positions, features, nodes, order = self._cloud
+        for blocks, span in _runs(nodes, len(weights)):
+            run = kernels.Cloud(positions[blocks], features[blocks], span.stop - span.start, None)
+            out[:, span if order is None else order[span]] += kernels.correlate(run, *sources, *self._specs, weights)
+
     def _like(self, positions: Array, features: Array) -> "KernelForm":
         return KernelForm(positions.T, features.T, self._tapers, self._cloud.features.dtype)
 
@@ -172,15 +201,17 @@ class KernelForm(Covariance):
 
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
         """Sums of random waves, which have exactly this covariance and cost time linear in n."""
-        waves, (positions, features) = 256, self._sources()
-        positions = np.column_stack([positions, np.ones(len(positions))])
+        waves, rows = 256, self._cloud.features.shape[1]
         draws = np.empty((count, self.shape[0]))
-        for draw in draws:
-            across, up = (taper._frequencies(waves, rng) for taper in self._tapers)
-            if across is None or up is None:
-                return super()._draw(count, rng)
-            phases = np.vstack([across.T, up[:, 0], rng.uniform(0, 2 * np.pi, waves)])
-            amplitudes = rng.standard_normal((waves, features.shape[1])) * np.sqrt(2 / waves)
-            for span in batches(len(draw), waves):
-                draw[span] = np.einsum("ij,ij->i", np.cos(positions[span] @ phases) @ amplitudes, features[span])
+        for span in batches(count, waves * rows):
+            turns, amplitudes = (np.empty((span.stop - span.start, waves, width)) for width in (5, rows))
+            for own, weights in zip(turns, amplitudes, strict=True):
+                across, up = (taper._frequencies(waves, rng) for taper in self._tapers)
+                if across is None or up is None:
+                    return super()._draw(count, rng)
+                own[:, :3] = across / (2 * np.pi)
+                own[:, 3] = up[:, 0] / (2 * np.pi)
+                own[:, 4] = rng.random(waves)
+                weights[:] = rng.standard_normal((waves, rows)) * np.sqrt(2 / waves)
+            kernels.waves(self._cloud, turns, amplitudes, draws[span])
         return draws

@@ -68,6 +68,9 @@ class _Sum(Covariance):
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
         return self._total(count, lambda term: math.sqrt(term.weight) * term.part._draw(count, rng))
 
+    def _draw_controls(self, count: int, rng: np.random.Generator) -> Array:
+        return np.hstack([term.part._draw_controls(count, rng) for term in self._terms])
+
     def _sandwich(self, operator: LinearMap) -> Array:
         whole = all(isinstance(term.slot, slice) and term.slot == _ALL for term in self._terms)
         matrix = None if whole else operator.sparse()
@@ -120,6 +123,13 @@ class _Sum(Covariance):
                 result[span, slot] += part._spread(theirs, own[span])
         assert result is not None
         return result
+
+    def _add_spread(self, piece: Any, weights: Array, out: Array) -> None:
+        if not all(isinstance(term.slot, slice) for term in self._terms):
+            return super()._add_spread(piece, weights, out)
+        for (weight, part, slot), (_, theirs, inside) in zip(self._terms, piece._terms, strict=True):
+            if theirs.shape[0]:
+                part._add_spread(theirs, weight * weights[:, inside], out[:, slot])
 
     def _join(self, pieces: Sequence[Any]) -> Covariance:
         offsets = np.cumsum([0, *(piece.shape[0] for piece in pieces)])

@@ -226,25 +226,33 @@ def check_localisation(localisation: Any, nodes: int, layout: Layout | None) -> 
 _PAIRS = 2**20  # at a time, which keeps a block under 2**16 nodes
 
 
-def local_weights(localisation: Localisation, sites: Array) -> Iterator[tuple[slice, Indices, Indices, Array]]:
-    """For one run of nodes after another, its slice and the taper between it and `sites` as a CSR matrix's parts."""
-    nodes, split = coordinates(localisation.points), localisation.points.horizontal.shape[1]
+def local_weights(
+    localisation: Localisation, sites: Array, members: int
+) -> Iterator[tuple[slice, Indices, Indices, Array]]:
+    """For one run of nodes after another, its slice and the taper between it and `sites` as a CSR matrix's parts.
+
+    The runs are so short that their arrays are small beside an ensemble of this many members.
+    """
+    points, split = localisation.points, localisation.points.horizontal.shape[1]
+    nodes = len(points)
+    # A pair takes about a hundred bytes.
+    most = min(max(members * nodes // 128, 2**15), _PAIRS)
     given = (localisation.horizontal, localisation.vertical)
     directions = zip(given, localisation._tapers, (slice(split), slice(split, None)), strict=True)
     tapers = [(taper, axes) for own, taper, axes in directions if own is not None]
     tapers.sort(key=lambda pair: not pair[0]._compact)
     (first, axes), others = tapers[0], tapers[1:]
-    few = len(nodes) * len(sites) <= _PAIRS // 256
+    few = nodes * len(sites) <= _PAIRS // 256
     tree = cKDTree(sites[:, axes], balanced_tree=False) if first._compact and not few else None
     crowd = len(sites)
-    if tree is not None and len(nodes) * crowd > _PAIRS:
-        probes = nodes[:: max(len(nodes) // 100, 1), axes]
+    if tree is not None and nodes * crowd > most:
+        probes = coordinates(points[:: max(nodes // 100, 1)])[:, axes]
         crowd = int(tree.query_ball_point(probes, first._length, return_length=True).max())
 
-    block = max(_PAIRS // max(crowd, 32), 1)
-    for start in range(0, len(nodes), block):
+    block = max(most // max(crowd, members // 2, 32), 8)
+    for start in range(0, nodes, block):
         span = slice(start, start + block)
-        own = nodes[span]
+        own = coordinates(points if block >= nodes else points[span])
         if tree is None:
             distance = cdist(own[:, axes], sites[:, axes]).ravel()
             node, site = np.divmod(np.arange(len(distance)), len(sites))

@@ -115,6 +115,13 @@ class ObservedCovariance:
         """B Hᵀ w for each row w."""
         return self.covariance._spread(self._piece, self._compact.transpose(weights))
 
+    def add_increments(self, coefficients: Array, in_control_space: bool, out: Array) -> None:
+        """Add what `increments` gives to `out`, without another array of that size."""
+        if in_control_space:
+            self.covariance._add_expansion(coefficients, out)
+        else:
+            self.covariance._add_spread(self._piece, self._compact.transpose(coefficients), out)
+
     def update(self, weights: Array, in_control_space: bool, background: Array, state: Array) -> Array:
         """As `increments`, also writing the background plus those to `state`."""
         if in_control_space and (root := self.covariance._root):

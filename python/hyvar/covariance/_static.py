@@ -161,9 +161,9 @@ class DenseCovariance(Covariance, kind="dense"):
         resolution = EPSILON / lower.diagonal()[:rank].min(initial=1)
         return MatrixRoot(root * (self._scale / ramp)[:, None], resolution)
 
-    def _draw(self, count: int, rng: np.random.Generator) -> Array:
+    def _draw_controls(self, count: int, rng: np.random.Generator) -> Array:
         # Rounding may change the rank by one, which must not shift the random numbers.
-        return self._root.expand(rng.standard_normal((count, self.shape[0]))[:, : self._root.size])
+        return rng.standard_normal((count, self.shape[0]))[:, : self._root.size]
 
     @cached_property
     def inverse(self) -> LinearOperator | None:

@@ -1,6 +1,7 @@
 """Correlation as a function of distance."""
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -55,6 +56,16 @@ class Taper(Stored):
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.init}
 
 
+@functools.cache
+def _cone_spectrum() -> tuple[Array, Array]:
+    """Gaspari and Cohn's function is a cone convolved with itself, so its spectrum is the cone's, squared.
+
+    This gives the spectrum's running sum, and the wavenumbers at which it is reached.
+    """
+    k = np.linspace(0.01, 200, 20_000)
+    return np.cumsum((2 - 2 * np.cos(k) - k * np.sin(k)) ** 2 / k**6), k + 0.005
+
+
 @dataclass(frozen=True)
 class GaspariCohn(Taper, kind="gaspari-cohn"):
     """The recommended taper: bell-shaped, positive definite, and zero from `cutoff` on.
@@ -87,10 +98,8 @@ class GaspariCohn(Taper, kind="gaspari-cohn"):
         return kernels.GASPARI_COHN, self.cutoff, ()
 
     def _frequencies(self, count: int, rng: np.random.Generator) -> Array:
-        # The function is a cone convolved with itself, so its spectrum is the cone's, squared.
-        k = np.linspace(0.01, 200, 20_000)
-        cumulative = np.cumsum((2 - 2 * np.cos(k) - k * np.sin(k)) ** 2 / k**6)
-        radius = np.interp(rng.random(count) * cumulative[-1], cumulative, k + 0.005) * 2 / self.cutoff
+        cumulative, wavenumbers = _cone_spectrum()
+        radius = np.interp(rng.random(count) * cumulative[-1], cumulative, wavenumbers) * 2 / self.cutoff
         direction = rng.standard_normal((count, 3))
         return direction * (radius / np.linalg.norm(direction, axis=1))[:, None]
 

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from hyvar._checks import Array, Indices, Mask, require_memory, whole
 from hyvar._labelled import Form, Layout, check_rows
-from hyvar.covariance import Covariance, ObservedCovariance
+from hyvar.covariance import Covariance, ObservedCovariance, slivers
 from hyvar.geometry import Points, centres, coordinates, coordinates_like
 from hyvar.innovations._background import Background
 from hyvar.innovations._screening import gross_errors
@@ -74,7 +74,12 @@ class Readings:
         if self.linear is None or self.linear.is_identity:
             seen = seen - seen[0]
         else:
-            seen = self.linear.apply(np.nan_to_num(members - members[0], copy=False))
+            nodes, compact = self.linear.support()
+            first = members[0] if nodes is None else members[0, nodes]
+            for span in [slice(None)] if nodes is None else slivers(len(members), len(nodes)):
+                shifted = (members if nodes is None else members[span].take(nodes, axis=1)) - first
+                shifted[np.isnan(shifted)] = 0
+                seen[span] = compact.apply(shifted)
         seen -= seen.mean(axis=0)
         if errors is None:
             seen /= self.sigma
@@ -101,7 +106,9 @@ class Readings:
     def noise(self, count: int, rng: np.random.Generator) -> Array:
         """Draws of the observations' errors."""
         white = rng.standard_normal((count, len(self.values)))
-        return white * self.sigma if self.given.error_covariance is None else white @ self.error_root().T
+        if self.given.error_covariance is not None:
+            return white @ self.error_root().T
+        return np.multiply(white, self.sigma, out=white)
 
     def jacobian(self, state: Array) -> LinearMap:
         return self.linear or linearise(self.given.operator, state, len(self.values))

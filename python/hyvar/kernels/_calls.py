@@ -135,6 +135,11 @@ def sample(
     return result
 
 
+def waves(cloud: Cloud, turns: Array, amplitudes: Array, result: Array) -> None:
+    """result[k, i] = Σ cos(2π turns[k, w] · (position i, 1)) (amplitudes[k, w] · features i), over the waves w."""
+    backend().waves(*cloud, turns, amplitudes, result, threads())
+
+
 def recursive_filter(x: Array, coefficients: Array, reverse: bool) -> None:
     """y[i] = c₀ x[i] + c₁ y[i-1] + c₂ y[i-2] + c₃ y[i-3], in place along the middle of three axes."""
     backend().recursive_filter(x, np.ascontiguousarray(coefficients, np.float64), reverse, threads())

@@ -204,6 +204,23 @@ def sample(
             member[:] = history[group][0] + mean
 
 
+def waves(
+    positions: Packed,
+    features: Packed,
+    nodes: int,
+    order: Indices | None,
+    turns: Array,
+    amplitudes: Array,
+    result: Array,
+    threads: int,
+) -> None:
+    for span, at in _chunks(positions, nodes, 8 * turns.shape[1]):
+        own = unpack(features[span.start // BLOCK : -(-span.stop // BLOCK)], at.shape[1])
+        for draw, phases, weights in zip(result, 2 * np.pi * turns, amplitudes, strict=True):
+            sums = weights.T @ np.cos(phases[:, :4] @ at + phases[:, 4:])
+            draw[span if order is None else order[span]] = np.einsum("ji,ji->i", sums, own)
+
+
 def recursive_filter(x: Array, coefficients: Array, reverse: bool, threads: int) -> None:
     from scipy.signal import lfilter  # slow to import, and only this twin needs it
 

@@ -7,24 +7,26 @@ from typing import Any
 import numpy as np
 
 from hyvar import kernels
-from hyvar._checks import Array, as_array, positive
-from hyvar._labelled import Form
+from hyvar._checks import Array, Indices, positive
+from hyvar._labelled import Form, is_labelled
+from hyvar._layout import variables_of
 from hyvar.covariance import (
-    EnsembleCovariance,
     Localisation,
+    UnpackedEnsemble,
     as_covariance,
     check_layout,
     check_localisation,
     local_weights,
     read_states,
+    slivers,
 )
 from hyvar.innovations import Readings
 from hyvar.methods._labelled_options import check_options
-from hyvar.methods._outcomes import EnsembleAnalysis, Spread
+from hyvar.methods._outcomes import EnsembleAnalysis, MembersSpread
+from hyvar.methods._perturbed import analyse_members
 from hyvar.methods._ranges import clip_members
 from hyvar.methods._result import Uncertainty
 from hyvar.methods._setup import serial_only
-from hyvar.methods._var3d import var3d
 from hyvar.observations import Observations
 
 
@@ -81,28 +83,26 @@ def enkf(
     if covariance is not None and localisation is not None:
         raise ValueError("pass localisation or covariance, not both; a covariance holds its own localisation")
     serial_only(options, "enkf")
-    if options.get("transform") is not None:
+    options.pop("comm", None)
+    if options.pop("transform", None) is not None:
         raise ValueError("enkf takes no transform; var3d and envar4d do")
     check_options(None, form.layout, options)
     bounds, threshold = options.pop("bounds", None), options.pop("background_check", None)
-
     check_localisation(localisation, rows.shape[1], form.layout)
+    before = rows.mean(axis=0)
 
     # 1. B is the members' own covariance, localised.
-    covariance = EnsembleCovariance(rows, localisation) if covariance is None else as_covariance(covariance)
+    covariance = UnpackedEnsemble(rows, localisation) if covariance is None else as_covariance(covariance)
     check_layout(covariance, form.layout, "the members")
     # 2. Check the readings against the mean and once, or each member would lose others, and for its own noise.
     if threshold is not None:
-        readings = readings.screened(rows.mean(axis=0), covariance, threshold, options.get("alpha", 1.0))
-    # 3. Member j gets the readings yⱼ = y + εⱼ, with εⱼ drawn from R.
-    noise = readings.noise(len(rows), np.random.default_rng(seed))
-    perturbed = readings.replace(readings.values + noise - noise.mean(axis=0), readings.given.operator)
-    # 4. xⱼ ← xⱼ + K (yⱼ - H xⱼ), which is one 3D-Var with a step for each member.
-    result = var3d(rows, perturbed, covariance, **options)
-    analysed = inflate(as_array(result.state, "the analysis"), inflation)
-    clipped = clip_members(analysed, bounds)
+        readings = readings.screened(before, covariance, threshold, options.get("alpha", 1.0))
+    # 3. xⱼ ← xⱼ + K (y + εⱼ - H xⱼ), with εⱼ drawn from R, which is one 3D-Var with a step for each member.
+    result = analyse_members(rows, readings, covariance, np.random.default_rng(seed), _is_copy(rows, members), **options)
     status = {"solver": result.solver, "converged": result.converged, "iterations": int(result.iterations.sum())}
-    return _result(rows, analysed, form, rejected=readings.rejected, clipped=clipped, **status)
+    analysed = result.state
+    del result, covariance
+    return _result(before, analysed, form, inflation, bounds, rejected=readings.rejected, **status)
 
 
 def letkf(
@@ -162,53 +162,91 @@ def letkf(
     rows, form, readings = _read(members, observations)
     check_localisation(localisation, rows.shape[1], form.layout)
     check_options(None, form.layout, {"bounds": bounds})
+    before = rows.mean(axis=0)
     if background_check is not None:
-        readings = readings.screened(rows.mean(axis=0), EnsembleCovariance(rows, localisation), background_check)
-    analysed = inflate(ensemble_transform(rows, [(readings, rows)], localisation, sites), inflation)
-    status = {"rejected": readings.rejected, "clipped": clip_members(analysed, bounds)}
-    return _result(rows, analysed, form, solver="letkf", converged=True, iterations=0, **status)
+        readings = readings.screened(before, UnpackedEnsemble(rows, localisation), background_check)
+    analysed = ensemble_transform(rows, [(readings, rows)], localisation, sites, _is_copy(rows, members))
+    status = {"solver": "letkf", "converged": True, "iterations": 0}
+    return _result(before, analysed, form, inflation, bounds, rejected=readings.rejected, **status)
 
 
 def ensemble_transform(
-    members: Array, seen: Sequence[tuple[Readings, Array]], localisation: Localisation | None, sites: Any = None
+    members: Array,
+    seen: Sequence[tuple[Readings, Array]],
+    localisation: Localisation | None,
+    sites: Any = None,
+    in_place: bool = False,
 ) -> Array:
     """The LETKF of Hunt et al., section 2.3, from readings each paired with the members as they then stood.
 
     With anomalies X, their image Y = R^-½ H X and d = R^-½ (y - H x̄), the members become x̄ + X (w + W), where
 
         P = ((N - 1) I + Yᵀ Y)⁻¹,  w = P Yᵀ d,  W = ((N - 1) P)^½.
+
+    X is formed for a few nodes at a time. With `in_place`, the result overwrites the members.
     """
 
-    # 1. X, Y and d.
-    whitened = [readings.whitened(rows) for readings, rows in seen]
-    Y: Array = np.hstack([own[0] for own in whitened])
-    d: Array = np.hstack([own[1] for own in whitened])
-    mean = members.mean(axis=0)
-    X = np.nan_to_num(members - mean, copy=False)
+    # 1. Y and d.
+    Y, d, present = _whitened(seen)
     if not np.isfinite(np.einsum("ji,ji->", Y, Y)):
         raise ValueError("the members' spread divided by sigma overflows; rescale the field or raise sigma")
     if not d.size:
-        return members.copy()
+        return members if in_place else members.copy()
 
     # 2. Without localisation, one w + W serves every node.
     if localisation is None:
-        return mean + _global_weights(Y, d) @ X
+        transform = _global_weights(Y, d)
+        del Y
+        analysed = members if in_place else np.empty(members.shape)
+        with kernels.serial_blas:
+            for nodes in slivers(*members.shape[::-1]):
+                mean, X = _anomalies(members[:, nodes])
+                np.add(mean, transform @ X, out=analysed[:, nodes])
+        return analysed
 
     # 3. With it, the kernel finds each node's own, with R⁻¹ multiplied by the taper at each reading's distance.
-    pairs = zip(seen, whitened, strict=True)
-    positions = np.vstack([own.positions(localisation.points, sites)[kept] for (own, _), (*_, kept) in pairs])
+    pairs = zip(seen, present, strict=True)
+    positions = np.vstack([own.positions(localisation.points, sites)[kept] for (own, _), kept in pairs])
     Y = np.ascontiguousarray(Y.T)
-    analysed = np.empty(X.shape)
-    for nodes, starts, readings, weights in local_weights(localisation, positions):
-        analysed[:, nodes] = mean[nodes] + kernels.letkf(X[:, nodes], Y, d, starts, readings, weights)
+    analysed = members if in_place else np.empty(members.shape)
+    for nodes, starts, readings, weights in local_weights(localisation, positions, len(members)):
+        mean, X = _anomalies(members[:, nodes])
+        np.add(mean, kernels.letkf(X, Y, d, starts, readings, weights), out=analysed[:, nodes])
     return analysed
+
+
+def _whitened(seen: Sequence[tuple[Readings, Array]]) -> tuple[Array, Array, Sequence[Indices]]:
+    """Y and d for all the readings together, and which of each step's are present."""
+    Y, d, present = zip(*(readings.whitened(rows) for readings, rows in seen), strict=True)
+    return Y[0] if len(Y) == 1 else np.hstack(Y), np.hstack(d), present
+
+
+def _anomalies(members: Array) -> tuple[Array, Array]:
+    """The members' mean, and their differences from it, which are zero at masked nodes."""
+    mean = members.mean(axis=0)
+    anomalies = members - mean
+    anomalies[:, np.isnan(mean)] = 0
+    return mean, anomalies
+
+
+def _compressed(observed: Array, innovation: Array) -> tuple[Array, Array]:
+    """At most N + 1 readings with the same Yᵀ Y and Yᵀ d, from a QR factorisation that takes in a few at a time."""
+    size = len(observed)
+    upper = np.zeros((0, size + 1))
+    with kernels.serial_blas:
+        for span in slivers(len(innovation), size):
+            rows = np.column_stack([observed[:, span].T, innovation[span]])
+            upper = np.asarray(np.linalg.qr(np.vstack([upper, rows]), mode="r"))
+    return upper[:, :size].T, upper[:, size]
 
 
 def _global_weights(observed: Array, innovation: Array) -> Array:
     scale = math.sqrt(len(observed) - 1)
-    if np.vdot(observed, observed) > kernels.STIFF * scale**2:
+    if np.einsum("ji,ji->", observed, observed) > kernels.STIFF * scale**2:
         mean, root = kernels.stiff_transform(observed.T / scale, innovation / scale)
         return root + mean
+    if len(innovation) > 100 * len(observed):
+        observed, innovation = _compressed(observed, innovation)
     left, values, right = np.linalg.svd(observed / scale, full_matrices=False)
     shrink = 1 / np.hypot(1, values)
     shift = left @ (values * shrink**2 * (right @ innovation)) / scale
@@ -227,14 +265,34 @@ def _read(members: Any, observations: Observations) -> tuple[Array, Form, Readin
     return rows, form, Readings(observations, rows.shape[1], form.layout)
 
 
-def _result(before: Array, after: Array, form: Form, **status: Any) -> EnsembleAnalysis:
-    mean = after.mean(axis=0, keepdims=True)
-    root, single = (after - mean) / math.sqrt(len(after) - 1), form.without_lead()
+def _is_copy(rows: Array, given: Any) -> bool:
+    """Whether reading the user's members surely made a new array, as for float32, which may then be overwritten."""
+    if is_labelled(given):
+        variables = variables_of(given).values()
+        if len(variables) > 1 or any(own.dtype != np.float64 for own in variables):
+            return True
+        given = next(iter(variables)).data
+    return isinstance(given, np.ndarray) and not np.may_share_memory(rows, given)
+
+
+def _result(before: Array, after: Array, form: Form, inflation: float, bounds: Any, **status: Any) -> EnsembleAnalysis:
+    """Inflate and clip the analysed members in place, and describe them. `before` was their mean, and is overwritten."""
+    spans = list(slivers(*after.shape[::-1]))
+    for nodes in spans if positive(inflation, "inflation") != 1 else ():
+        after[:, nodes] = inflate(after[:, nodes], inflation)
+    clipped = clip_members(after, bounds)
+    mean, variance = np.empty((1, len(before))), np.empty((1, len(before)))
+    for nodes in spans:
+        mean[0, nodes] = after[:, nodes].mean(axis=0)
+        anomalies = after[:, nodes] - mean[:, nodes]
+        variance[0, nodes] = np.einsum("ji,ji->i", anomalies, anomalies) / (len(after) - 1)
+    single = form.without_lead()
     return EnsembleAnalysis(
         state=single.restore(mean),
-        increment=single.restore(mean - before.mean(axis=0)),
+        increment=single.restore(np.subtract(mean, before, out=before[None])),
         cost=math.nan,
+        clipped=clipped,
         ensemble=form.restore(after),
-        _uncertainty=Uncertainty(Spread(np.einsum("ji,ji->i", root, root)[None], root), mean, single),
+        _uncertainty=Uncertainty(MembersSpread(variance, after), mean, single),
         **status,
     )

@@ -203,3 +203,7 @@ class _Linearised(ObservedCovariance):
 
     def spread(self, weights: Array) -> Array:
         return self._nodes.spread(np.ascontiguousarray(weights @ self._jacobian))
+
+    def add_increments(self, coefficients: Array, in_control_space: bool, out: Array) -> None:
+        on_nodes = coefficients if in_control_space else np.ascontiguousarray(coefficients @ self._jacobian)
+        self._nodes.add_increments(on_nodes, in_control_space, out)

@@ -1,5 +1,6 @@
 """The results of the methods that span several steps or carry an ensemble."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from hyvar._checks import Array, Indices
 from hyvar._labelled import Form
+from hyvar.covariance import slivers
 from hyvar.methods._result import Analysis, Errors, Uncertainty
 
 
@@ -62,7 +64,8 @@ class EnsembleAnalysis(Analysis):
     Attributes
     ----------
     ensemble : like the members given
-        These are the analysed members, after inflation and any clipping.
+        These are the analysed members, after inflation and any clipping. `members` draws from this very array, so call
+        it before changing the array in place.
     clipped : int
         The number of values that were moved into the bounds, summed over the members.
 
@@ -139,3 +142,24 @@ class Spread:
 
     def gain(self, step: int) -> Array:
         raise ValueError("a filter keeps no gain matrix; hv.blue gives one")
+
+
+class MembersSpread(Spread):
+    """Errors known by the members of one analysis. They are the very array that the user gets, and not a copy."""
+
+    def __init__(self, variances: Array, members: Array) -> None:
+        super().__init__(variances, members)
+        self._checksums = members.view(np.uint64).sum(axis=1)
+
+    def draw(self, step: int, size: int, rng: np.random.Generator) -> Array:
+        members = self._root
+        if not np.array_equal(members.view(np.uint64).sum(axis=1), self._checksums):
+            raise ValueError(
+                "result.ensemble has been changed in place, so it no longer describes the analysis's errors; "
+                "call members() first, or change a copy"
+            )
+        weights = rng.standard_normal((size, len(members))) / math.sqrt(len(members) - 1)
+        draws = np.empty((size, members.shape[1]))
+        for span in slivers(*members.shape[::-1]):
+            np.matmul(weights, members[:, span] - members[:, span].mean(axis=0), out=draws[:, span])
+        return draws

@@ -134,9 +134,12 @@ def clip(state: Array, increment: Array, bounds: tuple[Array, Array] | None) -> 
 
 def clip_members(members: Array, bounds: Any) -> int:
     """Move every member into a user's bounds in place, and count the values moved."""
-    if bounds is None:
-        return 0
-    return int(clip(members, np.zeros(members.shape), checked_bounds(bounds, members.shape[1])).sum())
+    limits, moved = checked_bounds(bounds, members.shape[1]), 0
+    if limits is not None:
+        for member in members:
+            moved += np.count_nonzero(member < limits[0]) + np.count_nonzero(member > limits[1])
+            np.clip(member, *limits, out=member)
+    return int(moved)
 
 
 def centre_within(members: Array, centre: Array, bounds: tuple[Array, Array] | None) -> Array:

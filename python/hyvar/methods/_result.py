@@ -8,7 +8,7 @@ import numpy as np
 from hyvar._checks import Array, Indices, Mask, require_memory, whole
 from hyvar._labelled import Form
 from hyvar._warnings import ConvergenceWarning, warn
-from hyvar.solvers import Solution
+from hyvar.solvers import Posterior, Solution
 
 
 class Errors(Protocol):
@@ -51,16 +51,20 @@ class Uncertainty:
         (steps, form), rng = self._steps(step), np.random.default_rng(seed)
         shape = (whole(size, "size"), len(steps), self._state.shape[1])
         require_memory(16.0 * np.prod(shape, dtype=float), f"{size} members at {len(steps)} steps", "pass step=")
-        members = np.empty(shape)
+        if isinstance(self.errors, Posterior):
+            members = self.errors.draw_steps(steps, size, rng)
+        elif len(steps) == 1:
+            members = np.ascontiguousarray(self.errors.draw(int(steps[0]), size, rng))[:, None]
+        else:
+            members = np.stack([self.errors.draw(int(index), size, rng) for index in steps], axis=1)
         for k, index in enumerate(steps):
-            errors, state = self.errors.draw(int(index), size, rng), self._state[index]
             if self._transform is None:
-                members[:, k] = state + errors
+                members[:, k] += self._state[index]
             else:
-                members[:, k] = self._transform._shifted(state, errors)
+                members[:, k] = self._transform._shifted(self._state[index], members[:, k])
         if self._bounds is not None:
             np.clip(members, *self._bounds, out=members)
-        return form.stack([form.restore(member) for member in members], "member")
+        return form.restore_each(members, "member")
 
     def gain(self, step: int | None) -> Array:
         if step is None and len(self._state) > 1:

@@ -8,7 +8,8 @@ import numpy as np
 from hyvar import kernels
 from hyvar._checks import Array, Indices, Mask, require_memory
 from hyvar._parallel import SERIAL, Ranks
-from hyvar.covariance import batches
+from hyvar.covariance import batches, draw_controls
+from hyvar.solvers._options import Solution
 from hyvar.solvers._patterns import SameSigma
 from hyvar.solvers._series import Factorisation, SeriesSolver
 
@@ -79,21 +80,66 @@ class Posterior:
         sigma, (pattern,) = self._only(np.array([step]))[0]
         return sigma, pattern.missing(len(sigma))
 
-    def _correction(self, innovation: Array, sigma: Array, missing: Mask) -> Array:
-        innovation = np.where(missing, np.nan, innovation)
-        name = self._factored if self.exact else self._name
-        solution = self._solver.solve(innovation, np.zeros_like(innovation), sigma, name=name)[0]
-        return self._solver.observed.increments(solution.coefficients, solution.in_control_space)
+    def _solve(self, values: Array, predicted: Array, sigma: Array, missing: Mask) -> Solution:
+        """The analysis of these readings, which are overwritten where the step has none."""
+        values[:, missing] = np.nan
+        return self._solver.solve(values, predicted, sigma, name=self._factored if self.exact else self._name)[0]
+
+    def _analyse_noise(self, step: int, predicted: Array, rng: np.random.Generator) -> Solution:
+        """The analysis of draws of one step's observation errors, from backgrounds that the sensors see as given."""
+        solver, (sigma, missing) = self._solver, self._at(step)
+        own = np.random.default_rng([int(rng.integers(2**62)), solver.observed.ranks.rank])
+        noise = own.standard_normal(predicted.shape)
+        if solver.error_covariance is None:
+            noise *= sigma
+        else:
+            noise = noise @ np.linalg.cholesky(solver.error_covariance).T
+        return self._solve(noise, predicted, sigma, missing)
 
     def draw(self, step: int, size: int, rng: np.random.Generator) -> Array:
-        """Errors of the analysis, found by analysing draws of the background's and the observations' errors."""
-        solver, (sigma, missing) = self._solver, self._at(step)
-        rng = np.random.default_rng(self._ranks.gather(int(rng.integers(2**62)))[0])
-        errors = solver.observed.covariance.sample(size, seed=rng) / np.sqrt(solver.settings.alpha)
-        own = np.random.default_rng([int(rng.integers(2**62)), solver.observed.ranks.rank])
-        noise = own.standard_normal((size, len(sigma)))
-        noise = noise * sigma if (R := solver.error_covariance) is None else noise @ np.linalg.cholesky(R).T
-        return errors + self._correction(noise - solver.observed.observe(errors), sigma, missing)
+        return self.draw_steps(np.array([step]), size, rng)[:, 0]
+
+    def draw_steps(self, steps: Indices, size: int, rng: np.random.Generator) -> Array:
+        """(size, len(steps), n) errors of the analysis, from analysing draws of the background's and readings' errors.
+
+        The draws of all the steps share one pass over the nodes.
+        """
+        observed = self._solver.observed
+        seeds = self._ranks.gather([int(rng.integers(2**62)) for _ in steps])[0]
+        streams = {int(step): np.random.default_rng(seed) for step, seed in zip(steps, seeds, strict=True)}
+        nodes = observed.covariance.shape[0]
+        # Under MPI all ranks must choose alike, and any root that they can share is narrow.
+        narrow = observed.controls is not None and (self._ranks.many or observed.controls < nodes)
+        with kernels.blas_for(self._solver.setup_work):
+            draws = self._through_root(streams, size) if narrow else self._on_nodes(streams, size)
+        return draws.reshape(size, len(steps), nodes)
+
+    def _through_root(self, streams: dict[int, np.random.Generator], size: int) -> Array:
+        """A draw V z and its correction V χ are added as z + χ, so that V is applied once."""
+        observed, controls = self._solver.observed, []
+        for step, rng in streams.items():
+            z = draw_controls(observed.covariance, size, rng) / np.sqrt(self._solver.settings.alpha)
+            found = self._analyse_noise(step, observed.root.expand(z), rng)
+            z += found.coefficients if found.in_control_space else observed.root.contract(found.coefficients)
+            controls.append(z)
+        return observed.increments(np.stack(controls, axis=1).reshape(size * len(streams), -1), True)
+
+    def _on_nodes(self, streams: dict[int, np.random.Generator], size: int) -> Array:
+        observed, alpha, found = self._solver.observed, self._solver.settings.alpha, []
+        draws = np.empty((size, len(streams), observed.covariance.shape[0])) if len(streams) > 1 else None
+        for k, (step, rng) in enumerate(streams.items()):
+            errors = observed.covariance.sample(size, seed=rng)
+            if alpha != 1:
+                errors /= np.sqrt(alpha)
+            found.append(self._analyse_noise(step, observed.observe(errors), rng))
+            if draws is not None:
+                draws[:, k] = errors
+        coefficients = np.stack([own.coefficients for own in found], axis=1)
+        coefficients = coefficients.reshape(size * len(streams), coefficients.shape[2])
+        rows = errors if draws is None else draws.reshape(len(coefficients), draws.shape[2])
+        for span in batches(len(rows), 1):
+            observed.add_increments(coefficients[span], found[0].in_control_space, rows[span])
+        return rows
 
     def gain(self, step: int) -> Array:
         """K, with a column of zeros for each missing observation."""
@@ -102,4 +148,5 @@ class Posterior:
             raise ValueError("the gain matrix is not available under MPI")
         nodes = observed.covariance.shape[0]
         require_memory(8.0 * len(sigma) * (nodes + 3 * len(sigma)), "the gain matrix", "use std() or members() instead")
-        return self._correction(np.eye(len(sigma)), sigma, missing).T
+        solution = self._solve(np.eye(len(sigma)), np.zeros((len(sigma), len(sigma))), sigma, missing)
+        return observed.increments(solution.coefficients, solution.in_control_space).T
