@@ -29,7 +29,7 @@ function(add_kernels name)
   set(module _core_${name})
   pybind11_add_module(${module} NO_EXTRAS
     cpp/bindings.cpp cpp/correlate.cpp cpp/letkf.cpp cpp/pack.cpp cpp/recursive_filter.cpp
-    cpp/sampling.cpp cpp/schur.cpp cpp/series.cpp cpp/waves.cpp)
+    cpp/sampling.cpp cpp/schur.cpp cpp/series.cpp cpp/tridiagonal.cpp cpp/waves.cpp)
   set_target_properties(${module} PROPERTIES UNITY_BUILD ON)
   target_include_directories(${module} SYSTEM PRIVATE "${EIGEN_INCLUDE}")
   target_compile_definitions(${module} PRIVATE

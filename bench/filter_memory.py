@@ -1,4 +1,4 @@
-"""One analysis of synthetic members, in a process of its own: `python filter_memory.py METHOD MEMBERS NODES SENSORS ...`.
+"""One analysis of synthetic members in its own process: `python filter_memory.py METHOD MEMBERS NODES SENSORS ...`.
 
 Further words choose the variant, as `problem` lists them. It prints the time, and the peak of resident memory above
 the inputs, in units of one float64 ensemble. Linux only.

@@ -197,7 +197,7 @@ void bind_arrays(py::module_& m) {
     const Index count = extent(ids, 0);
     const auto* from = in<std::int64_t>(ids, "ids", {count});
     double* to = out(result, "result", {count});
-    run(threads, [&](Team) { normals(key, from, count, to); });
+    run(threads, [&](Team team) { normals(key, from, count, to, team); });
   });
   m.def("sample",
         [](Array history, Array bounds, Array weights, Optional keys, Optional ids, Array result, int threads) {
@@ -234,6 +234,12 @@ void bind_arrays(py::module_& m) {
     double* data = out(x, "x", {outer, length, inner});
     const double* c = in(coefficients, "coefficients", {4});
     run(threads, [&](Team team) { recursive_filter(data, outer, length, inner, c, reverse, team); });
+  });
+  m.def("tridiagonal", [](Array x, Array pivots, Array ratios, int threads) {
+    const Index rows = extent(x, 0), lines = extent(x, 1), length = extent(x, 2);
+    double* data = out(x, "x", {rows, lines, length});
+    const double *d = in(pivots, "pivots", {lines * length}), *e = in(ratios, "ratios", {lines * length - 1});
+    run(threads, [&](Team team) { tridiagonal(data, rows, lines, length, d, e, team); });
   });
   m.def("letkf", [](Array anomalies, Array observed, Array innovation, Array indptr, Array columns, Array weights,
                     Array result, int threads) {

@@ -125,7 +125,7 @@ template <class T>
 void waves(const Waves<T>& job, Team team);
 
 // One standard normal for each id, which depends on nothing but the key and the id.
-void normals(std::uint64_t key, const std::int64_t* ids, Index count, double* out);
+void normals(std::uint64_t key, const std::int64_t* ids, Index count, double* out, Team team);
 
 // Member j is the weighted mean of history rows [bounds[j], bounds[j + 1]). With `keys`, each node also
 // gets the rows' weighted standard deviation times the normal of (keys[j], ids[node]).
@@ -134,6 +134,11 @@ void sample(const double* history, Index nodes, const std::int64_t* bounds, Inde
 
 // y[i] = c[0] x[i] + c[1] y[i - 1] + c[2] y[i - 2] + c[3] y[i - 3], in place along the middle axis.
 void recursive_filter(double* x, Index outer, Index length, Index inner, const double* c, bool reverse, Team team);
+
+// x[row, line] = (L D L^T)^-1 x[row, line], in place, where D = pivots[line] and L has ones on its diagonal and
+// ratios[line] below it. The ratios are laid out like the pivots, but the very last is left off.
+void tridiagonal(double* x, Index rows, Index lines, Index length, const double* pivots, const double* ratios,
+                 Team team);
 
 // One ensemble transform for each node, from the observations and weights in its row of a CSR matrix.
 struct LocalAnalyses {

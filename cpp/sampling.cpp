@@ -42,10 +42,8 @@ void add_group(const double* rows, Index size, Index stride, const double* weigh
   if (size - t == 1) add_rows<1, Squares>(rows + t * stride, stride, weights + t, rows, count, first, second);
 }
 
-}  // namespace
-
 // Box-Muller on the two halves of one 64-bit draw.
-void normals(std::uint64_t key, const std::int64_t* ids, Index count, double* out) {
+void fill_normals(std::uint64_t key, const std::int64_t* ids, Index count, double* out) {
   constexpr Index kBatch = 128;
   for (Index start = 0; start < count; start += kBatch) {
     const Index width = std::min(kBatch, count - start);
@@ -63,6 +61,14 @@ void normals(std::uint64_t key, const std::int64_t* ids, Index count, double* ou
   }
 }
 
+}  // namespace
+
+void normals(std::uint64_t key, const std::int64_t* ids, Index count, double* out, Team team) {
+  Loop(ceil_div(count, kRun), 80.0 * kRun, team).each([=](Index run) {
+    fill_normals(key, ids + run * kRun, std::min(kRun, count - run * kRun), out + run * kRun);
+  });
+}
+
 void sample(const double* history, Index nodes, const std::int64_t* bounds, Index members, const double* weights,
             const std::uint64_t* keys, const std::int64_t* ids, double* out, Team team) {
   const Index runs = ceil_div(nodes, kRun);
@@ -75,7 +81,7 @@ void sample(const double* history, Index nodes, const std::int64_t* bounds, Inde
     if (keys) {
       std::fill_n(second, kRun, 0.0);
       add_group<true>(rows, bounds[j + 1] - bounds[j], nodes, weights + bounds[j], count, first, second);
-      normals(keys[j], ids + start, count, noise);
+      fill_normals(keys[j], ids + start, count, noise);
       for (Index i = 0; i < count; i += kWidth) {
         const Vec mean = load(first + i), spread = sqrt(max(load(second + i) - mean * mean, splat(0)));
         store(first + i, madd(spread, load_within(noise, i, count), mean));

@@ -85,6 +85,8 @@ def valid_calls():
         "normals": [1, ids, v],
         "sample": [m, np.array([0, 2]), np.ones(2), np.ones(1, np.uint64), ids, np.ones((1, 40))],
         "recursive_filter": [data, np.ones(4), False],
+        "waves": [np.ones((2, 4, 32)), data, 40, ids, np.ones((2, 3, 5)), np.ones((2, 3, 5)), m.copy()],
+        "tridiagonal": [np.ones((2, 5, 8)), v, v[1:]],
         "letkf": [m, np.ones((3, 2)), np.ones(3), np.arange(41), ids % 3, v, m.copy()],
     }
 

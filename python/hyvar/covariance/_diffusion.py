@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 from scipy.linalg import lapack
 
+from hyvar import kernels
 from hyvar._checks import Array, Mask, as_array, whole
 from hyvar._conventions import without_fill
 from hyvar._labelled import check_order, is_labelled, order_of
@@ -123,8 +124,8 @@ class _Diffusion:
             # Joining a line's ends adds κ u uᵀ, which the Sherman-Morrison formula inverts.
             ends = np.zeros((1, *lines.shape))
             ends[..., 0], ends[..., -1] = 1, -1
-            response = self._solve_open(ends)
-            self._response = self._wrap * response / (1 + self._wrap * _end_gap(response))
+            kernels.tridiagonal(ends, *self._factors)
+            self._response = self._wrap * ends / (1 + self._wrap * _end_gap(ends))
         self._deviation = np.sqrt(_variance(lines, kappa, order, periodic))
 
     def multiply(self, x: Array, transpose: bool) -> Array:
@@ -132,7 +133,7 @@ class _Diffusion:
         if transpose:
             lines /= self._deviation
         for _ in range(self._steps):
-            lines = self._solve_open(lines)
+            kernels.tridiagonal(lines, *self._factors)
             if self._wrap is not None:
                 lines -= self._response * _end_gap(lines)
         if not transpose:
@@ -154,10 +155,6 @@ class _Diffusion:
         if transpose:
             lines *= self._deviation
         return np.moveaxis(lines, -1, self._axis)
-
-    def _solve_open(self, lines: Array) -> Array:
-        solved = lapack.dpttrs(*self._factors, lines.reshape(len(lines), -1).T, overwrite_b=True)[0]
-        return np.asarray(solved.T.reshape(lines.shape))
 
 
 def _end_gap(lines: Array) -> Array:

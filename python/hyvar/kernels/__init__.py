@@ -2,7 +2,7 @@
 
 from hyvar.kernels._backend import AVAILABLE, backend_name, use_backend
 from hyvar.kernels._calls import Cloud, Factors, allocate, contract, correlate, expand, gather, gram, letkf, misfit
-from hyvar.kernels._calls import normals, pack, recursive_filter, row_sums, sample, waves
+from hyvar.kernels._calls import normals, pack, recursive_filter, row_sums, sample, tridiagonal, waves
 from hyvar.kernels._numpy import AUTO_REGRESSIVE, COSINE, GASPARI_COHN, INVERSE_QUADRATIC, ONE, TaperSpec
 from hyvar.kernels._numpy import BLOCK, huber_loss, split_mix, taper, unpack
 from hyvar.kernels._staircase import EPSILON, STIFF, staircase, stiff_transform

@@ -145,6 +145,11 @@ def recursive_filter(x: Array, coefficients: Array, reverse: bool) -> None:
     backend().recursive_filter(x, np.ascontiguousarray(coefficients, np.float64), reverse, threads())
 
 
+def tridiagonal(x: Array, pivots: Array, ratios: Array) -> None:
+    """Solve in place along the last axis of (K, ..., length), with the factors that dpttrf gives for all the lines."""
+    backend().tridiagonal(x.reshape(len(x), len(pivots) // x.shape[-1], x.shape[-1]), pivots, ratios, threads())
+
+
 def letkf(
     anomalies: Array, observed: Array, innovation: Array, indptr: Indices, indices: Indices, weights: Array
 ) -> Array:

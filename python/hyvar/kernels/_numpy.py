@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from hyvar._checks import Array, Indices
 from hyvar.kernels._staircase import STIFF, stiff_transform
@@ -227,6 +228,11 @@ def recursive_filter(x: Array, coefficients: Array, reverse: bool, threads: int)
     if x.size:
         view = x[:, ::-1] if reverse else x
         view[:] = lfilter(coefficients[:1], np.r_[1, -coefficients[1:]], view, axis=1)
+
+
+def tridiagonal(x: Array, pivots: Array, ratios: Array, threads: int) -> None:
+    # The ratio at each line's end is zero, so all the lines are one system.
+    x[:] = lapack.dpttrs(pivots, ratios, x.reshape(len(x), len(pivots)).T, overwrite_b=True)[0].T.reshape(x.shape)
 
 
 def letkf(

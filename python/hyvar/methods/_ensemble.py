@@ -98,7 +98,9 @@ def enkf(
     if threshold is not None:
         readings = readings.screened(before, covariance, threshold, options.get("alpha", 1.0))
     # 3. xⱼ ← xⱼ + K (y + εⱼ - H xⱼ), with εⱼ drawn from R, which is one 3D-Var with a step for each member.
-    result = analyse_members(rows, readings, covariance, np.random.default_rng(seed), _is_copy(rows, members), **options)
+    result = analyse_members(
+        rows, readings, covariance, np.random.default_rng(seed), _is_copy(rows, members), **options
+    )
     status = {"solver": result.solver, "converged": result.converged, "iterations": int(result.iterations.sum())}
     analysed = result.state
     del result, covariance
@@ -276,7 +278,7 @@ def _is_copy(rows: Array, given: Any) -> bool:
 
 
 def _result(before: Array, after: Array, form: Form, inflation: float, bounds: Any, **status: Any) -> EnsembleAnalysis:
-    """Inflate and clip the analysed members in place, and describe them. `before` was their mean, and is overwritten."""
+    """Inflate and clip the members in place, and describe them. Their old mean, `before`, is overwritten."""
     spans = list(slivers(*after.shape[::-1]))
     for nodes in spans if positive(inflation, "inflation") != 1 else ():
         after[:, nodes] = inflate(after[:, nodes], inflation)
