@@ -11,7 +11,7 @@ from hyvar.covariance._power import POWERS, Power
 from hyvar.covariance._smoothing import Smoother
 from hyvar.covariance._estimated import read_states
 from hyvar.covariance._hybrid import BlockCovariance, HybridCovariance
-from hyvar.covariance._localisation import Localisation, check_localisation, local_weights
+from hyvar.covariance._localisation import Localisation, check_localisation, local_weights, order_in_space
 from hyvar.covariance._made_for import FieldRecord, MadeFor, check_fields, check_layout, check_logarithm, layout_of
 from hyvar.covariance._made_for import pieces_of
 from hyvar.covariance._observed import ObservedCovariance, check_division, gathered

@@ -15,6 +15,7 @@ from hyvar._labelled import Layout, check_order
 from hyvar._parallel import Ranks
 from hyvar._stored import Stored
 from hyvar._warnings import option, warn
+from hyvar.covariance._forms import compact_order
 from hyvar.covariance._modes import fewer_modes, leading_modes
 from hyvar.covariance._spatial import SpaceCurve
 from hyvar.covariance._tapers import Taper, as_taper
@@ -223,15 +224,20 @@ def check_localisation(localisation: Any, nodes: int, layout: Layout | None) -> 
         check_order(layout.order, order_of_points(localisation.points), "the members and the localisation's points")
 
 
+def order_in_space(localisation: Localisation) -> Indices | None:
+    """An order in which each run of nodes is within the reach of few sensors; None if the tapers reach everywhere."""
+    return compact_order(localisation.points.horizontal, localisation.points.vertical, localisation._tapers)
+
+
 _PAIRS = 2**20  # at a time, which keeps a block under 2**16 nodes
 
 
 def local_weights(
-    localisation: Localisation, sites: Array, members: int
-) -> Iterator[tuple[slice, Indices, Indices, Array]]:
-    """For one run of nodes after another, its slice and the taper between it and `sites` as a CSR matrix's parts.
+    localisation: Localisation, sites: Array, members: int, order: Indices | None = None
+) -> Iterator[tuple[slice | Indices, Indices, Indices, Array]]:
+    """For one run of nodes after another, those nodes and their taper to `sites` as a CSR matrix's parts.
 
-    The runs are so short that their arrays are small beside an ensemble of this many members.
+    The runs are so short that their arrays are small beside an ensemble of this many members. They follow any `order`.
     """
     points, split = localisation.points, localisation.points.horizontal.shape[1]
     nodes = len(points)
@@ -251,8 +257,8 @@ def local_weights(
 
     block = max(most // max(crowd, members // 2, 32), 8)
     for start in range(0, nodes, block):
-        span = slice(start, start + block)
-        own = coordinates(points if block >= nodes else points[span])
+        span = slice(start, start + block) if order is None else order[start : start + block]
+        own = coordinates(points if block >= nodes and order is None else points[span])
         if tree is None:
             distance = cdist(own[:, axes], sites[:, axes]).ravel()
             node, site = np.divmod(np.arange(len(distance)), len(sites))

@@ -83,11 +83,10 @@ class Readings:
         seen -= seen.mean(axis=0)
         if errors is None:
             seen /= self.sigma
-            return (
-                seen if present.all() else seen[:, present],
-                (innovation / self.sigma)[present],
-                np.flatnonzero(present),
-            )
+            kept = np.flatnonzero(present)
+            for row in () if present.all() else seen:  # in place, since this may be as large as the members
+                row[: len(kept)] = row[kept]
+            return seen[:, : len(kept)], (innovation / self.sigma)[kept], kept
         rows = np.where(present, np.vstack([seen, innovation]), 0)
         if (rows[:-1].std(axis=0) > _PRECISE * self.sigma).any():
             rows = rows @ graded_whitening(errors, present, rows[:-1].std(axis=0)).T

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hyvar import kernels
-from hyvar._checks import Array, Indices, positive
+from hyvar._checks import Array, positive
 from hyvar._labelled import Form, is_labelled
 from hyvar._layout import variables_of
 from hyvar.covariance import (
@@ -17,6 +17,7 @@ from hyvar.covariance import (
     check_layout,
     check_localisation,
     local_weights,
+    order_in_space,
     read_states,
     slivers,
 )
@@ -27,6 +28,7 @@ from hyvar.methods._perturbed import analyse_members
 from hyvar.methods._ranges import clip_members
 from hyvar.methods._result import Uncertainty
 from hyvar.methods._setup import serial_only
+from hyvar.methods._whitened import LocalImage, StoredImage, global_transform, whitened
 from hyvar.observations import Observations
 
 
@@ -185,42 +187,35 @@ def ensemble_transform(
 
         P = ((N - 1) I + Yᵀ Y)⁻¹,  w = P Yᵀ d,  W = ((N - 1) P)^½.
 
-    X is formed for a few nodes at a time. With `in_place`, the result overwrites the members.
+    X is formed for a few nodes at a time. With `in_place`, the result may overwrite the members.
     """
-
-    # 1. Y and d.
-    Y, d, present = _whitened(seen)
-    if not np.isfinite(np.einsum("ji,ji->", Y, Y)):
-        raise ValueError("the members' spread divided by sigma overflows; rescale the field or raise sigma")
-    if not d.size:
-        return members if in_place else members.copy()
-
-    # 2. Without localisation, one w + W serves every node.
+    # Without localisation, one w + W serves every node.
     if localisation is None:
-        transform = _global_weights(Y, d)
-        del Y
+        Y, d, _ = whitened(seen)
+        if not d.size:
+            return members if in_place else members.copy()
+        transform = global_transform(Y, d)
+        del Y, d, _
         analysed = members if in_place else np.empty(members.shape)
         with kernels.serial_blas:
-            for nodes in slivers(*members.shape[::-1]):
-                mean, X = _anomalies(members[:, nodes])
-                np.add(mean, transform @ X, out=analysed[:, nodes])
+            for span in slivers(*members.shape[::-1]):
+                mean, X = _anomalies(members[:, span])
+                np.add(mean, transform @ X, out=analysed[:, span])
         return analysed
 
-    # 3. With it, the kernel finds each node's own, with R⁻¹ multiplied by the taper at each reading's distance.
-    pairs = zip(seen, present, strict=True)
+    # With it, the kernel finds each node's own, with R⁻¹ multiplied by the taper at each reading's distance.
+    order = order_in_space(localisation) if LocalImage.suits(seen) else None
+    image = StoredImage(seen) if order is None else LocalImage(*seen[0])
+    if not any(map(len, image.present)):
+        return members if in_place else members.copy()
+    pairs = zip(seen, image.present, strict=True)
     positions = np.vstack([own.positions(localisation.points, sites)[kept] for (own, _), kept in pairs])
-    Y = np.ascontiguousarray(Y.T)
-    analysed = members if in_place else np.empty(members.shape)
-    for nodes, starts, readings, weights in local_weights(localisation, positions, len(members)):
+    analysed = members if in_place and order is None else np.empty(members.shape)
+    for nodes, starts, readings, weights in local_weights(localisation, positions, len(members), order):
         mean, X = _anomalies(members[:, nodes])
-        np.add(mean, kernels.letkf(X, Y, d, starts, readings, weights), out=analysed[:, nodes])
+        Y, d, readings = image.near(readings)
+        analysed[:, nodes] = mean + kernels.letkf(X, Y, d, starts, readings, weights)
     return analysed
-
-
-def _whitened(seen: Sequence[tuple[Readings, Array]]) -> tuple[Array, Array, Sequence[Indices]]:
-    """Y and d for all the readings together, and which of each step's are present."""
-    Y, d, present = zip(*(readings.whitened(rows) for readings, rows in seen), strict=True)
-    return Y[0] if len(Y) == 1 else np.hstack(Y), np.hstack(d), present
 
 
 def _anomalies(members: Array) -> tuple[Array, Array]:
@@ -229,30 +224,6 @@ def _anomalies(members: Array) -> tuple[Array, Array]:
     anomalies = members - mean
     anomalies[:, np.isnan(mean)] = 0
     return mean, anomalies
-
-
-def _compressed(observed: Array, innovation: Array) -> tuple[Array, Array]:
-    """At most N + 1 readings with the same Yᵀ Y and Yᵀ d, from a QR factorisation that takes in a few at a time."""
-    size = len(observed)
-    upper = np.zeros((0, size + 1))
-    with kernels.serial_blas:
-        for span in slivers(len(innovation), size):
-            rows = np.column_stack([observed[:, span].T, innovation[span]])
-            upper = np.asarray(np.linalg.qr(np.vstack([upper, rows]), mode="r"))
-    return upper[:, :size].T, upper[:, size]
-
-
-def _global_weights(observed: Array, innovation: Array) -> Array:
-    scale = math.sqrt(len(observed) - 1)
-    if np.einsum("ji,ji->", observed, observed) > kernels.STIFF * scale**2:
-        mean, root = kernels.stiff_transform(observed.T / scale, innovation / scale)
-        return root + mean
-    if len(innovation) > 100 * len(observed):
-        observed, innovation = _compressed(observed, innovation)
-    left, values, right = np.linalg.svd(observed / scale, full_matrices=False)
-    shrink = 1 / np.hypot(1, values)
-    shift = left @ (values * shrink**2 * (right @ innovation)) / scale
-    return np.asarray(np.eye(len(observed)) + (left * (shrink - 1)) @ left.T + shift)
 
 
 def inflate(members: Array, inflation: float) -> Array:
