@@ -18,6 +18,11 @@ from hyvar.geometry import order_of_points
 
 def form_of(rows: Array, taper: Localisation | None, storage: DTypeLike, **scaling: Any) -> Covariance:
     """The form that computes with these members and this localisation. `scaling` is as for `kernels.pack`."""
+    count, nodes = rows.shape
+    modes = 1 if taper is None else math.prod(map(len, taper._factors))
+    size = (np.dtype(storage).itemsize * (count + modes) + 8.0 * modes + 80) * nodes
+    what = f"a covariance of {count} members and {modes} modes on {nodes:,} nodes"
+    require_memory(size, what, "use fewer members or modes, or store them as float32")
     if taper is not None and taper.modes == "exact":
         return KernelForm(four_rows(taper.points), rows, taper._tapers, storage, **scaling)
     return FactorForm.build(rows, None if taper is None else taper._rows(), storage, **scaling)
@@ -83,13 +88,8 @@ class EnsembleCovariance(Estimated, kind="ensemble"):
             self._order = () if localisation is None else order_of_points(localisation.points)
 
     def _build(self, rows: Array, **scaling: Any) -> None:
-        taper, (count, nodes) = self.localisation, rows.shape
-        check_localisation(taper, nodes, self._layout)
-        modes = 1 if taper is None else math.prod(map(len, taper._factors))
-        size = (self._storage.itemsize * (count + modes) + 8.0 * modes + 80) * nodes
-        what = f"a covariance of {count} members and {modes} modes on {nodes:,} nodes"
-        require_memory(size, what, "use fewer members or modes, or store them as float32")
-        Facade.__init__(self, form_of(rows, taper, self._storage, **scaling))
+        check_localisation(self.localisation, rows.shape[1], self._layout)
+        Facade.__init__(self, form_of(rows, self.localisation, self._storage, **scaling))
 
     def anomalies(self) -> Array:
         """The (N, n) members less their mean, without inflation; zero at masked nodes."""

@@ -172,11 +172,13 @@ class KernelForm(Covariance):
 
     def _add_spread(self, piece: Any, weights: Array, out: Array) -> None:
         used = np.flatnonzero(weights.any(axis=0))
-        sources, weights = piece._sources(used), weights.take(used, axis=1)
+        places, theirs = piece._sources(used)
+        weights = weights.take(used, axis=1)
         positions, features, nodes, order = self._cloud
         for blocks, span in _runs(nodes, len(weights)):
             run = kernels.Cloud(positions[blocks], features[blocks], span.stop - span.start, None)
-            out[:, span if order is None else order[span]] += kernels.correlate(run, *sources, *self._specs, weights)
+            spread = kernels.correlate(run, places, theirs, *self._specs, weights)
+            out[:, span if order is None else order[span]] += spread
 
     def _like(self, positions: Array, features: Array) -> "KernelForm":
         return KernelForm(positions.T, features.T, self._tapers, self._cloud.features.dtype)

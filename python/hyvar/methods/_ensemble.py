@@ -85,7 +85,6 @@ def enkf(
     if covariance is not None and localisation is not None:
         raise ValueError("pass localisation or covariance, not both; a covariance holds its own localisation")
     serial_only(options, "enkf")
-    options.pop("comm", None)
     if options.pop("transform", None) is not None:
         raise ValueError("enkf takes no transform; var3d and envar4d do")
     check_options(None, form.layout, options)

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from hyvar import kernels
-from hyvar._checks import Array
+from hyvar._checks import Array, require_memory
 from hyvar._labelled import Form
-from hyvar._parallel import SERIAL
 from hyvar.covariance import Covariance, ObservedCovariance
 from hyvar.innovations import Readings, read_background
 from hyvar.methods._labelled_options import check_options
@@ -33,6 +32,7 @@ def analyse_members(
         return var3d(members, perturbed, covariance, **options)
     solution = _solve(members, readings, H, covariance, rng, SolverOptions(**options))
     observed = ObservedCovariance(covariance, H)
+    require_memory(0 if in_place else members.nbytes, "the analysed ensemble", "use fewer members")
     state = members if in_place else members.copy()
     with kernels.serial_blas:
         observed.add_increments(solution.coefficients, solution.in_control_space, state)
@@ -59,7 +59,7 @@ def _solve(
     """Steps 1 and 3 of `analyse_3d`. The solver's matrices are freed on return, before the result needs room."""
     prior = read_background(members, covariance)
     check_options(covariance, None, {})
-    solver = Setup(covariance, H, readings.given.error_covariance, options, None, None, None, False, SERIAL).solver
+    solver = Setup(covariance, H, readings.given.error_covariance, options, None, None, None, False).solver
     y = _perturbed(readings, len(members), rng)
     with kernels.blas_for(len(y) * H.work):
         Hx = prior.seen_by(H, y)

@@ -137,9 +137,9 @@ def clip_members(members: Array, bounds: Any) -> int:
     limits, moved = checked_bounds(bounds, members.shape[1]), 0
     if limits is not None:
         for member in members:
-            moved += np.count_nonzero(member < limits[0]) + np.count_nonzero(member > limits[1])
+            moved += int(np.count_nonzero((member < limits[0]) | (member > limits[1])))
             np.clip(member, *limits, out=member)
-    return int(moved)
+    return moved
 
 
 def centre_within(members: Array, centre: Array, bounds: tuple[Array, Array] | None) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hyvar._checks import Array, positive, require_memory
-from hyvar._parallel import Ranks
+from hyvar._parallel import SERIAL, Ranks
 from hyvar.covariance import Covariance, ObservedCovariance
 from hyvar.innovations import Background, share_sensors
 from hyvar.methods._log_network import LogNetwork
@@ -29,7 +29,7 @@ class Setup:
         transform: LogTransform | None,
         background_check: float | None,
         replicated: bool,
-        ranks: Ranks,
+        ranks: Ranks = SERIAL,
     ) -> None:
         if error_covariance is not None and (options.huber or transform or (ranks.many and not replicated)):
             raise ValueError(

@@ -94,7 +94,7 @@ class Posterior:
             noise *= sigma
         else:
             noise = noise @ np.linalg.cholesky(solver.error_covariance).T
-        return self._solve(noise, predicted, sigma, missing)
+        return self._solve(noise, np.ascontiguousarray(predicted), sigma, missing)
 
     def draw(self, step: int, size: int, rng: np.random.Generator) -> Array:
         return self.draw_steps(np.array([step]), size, rng)[:, 0]
