@@ -135,7 +135,7 @@ void bind_arrays(py::module_& m) {
     const Index count = extent(ids, 0);
     const auto* from = in<std::int64_t>(ids, "ids", {count});
     double* to = out(result, "result", {count});
-    run(threads, [&](Team) { normals(key, from, count, to); });
+    run(threads, [&](Team team) { normals(key, from, count, to, team); });
   });
   m.def("sample",
         [](Array history, Array bounds, Array weights, Optional keys, Optional ids, Array result, int threads) {
@@ -154,11 +154,33 @@ void bind_arrays(py::module_& m) {
             run(threads, [&](Team team) { sample(from, nodes, edges, members, w, key, id, to, team); });
           });
         });
+  m.def("waves", [](Array positions, Array features, Index nodes, Optional order, Array turns, Array amplitudes,
+                    Array result, int threads) {
+    require(extent(positions, 1) == 4, "positions need four rows");
+    by_storage(features, [&](auto zero) {
+      const Index draws = extent(turns, 0), count = extent(turns, 1);
+      const Waves<decltype(zero)> job{packed<double>(positions, nodes),
+                                      packed<decltype(zero)>(features, nodes),
+                                      indices(order, "order", nodes, nodes),
+                                      draws,
+                                      count,
+                                      in(turns, "turns", {draws, count, 5}),
+                                      in(amplitudes, "amplitudes", {draws, count, extent(features, 1)}),
+                                      out(result, "result", {draws, nodes})};
+      run(threads, [&](Team team) { waves(job, team); });
+    });
+  });
   m.def("recursive_filter", [](Array x, Array coefficients, bool reverse, int threads) {
     const Index outer = extent(x, 0), length = extent(x, 1), inner = extent(x, 2);
     double* data = out(x, "x", {outer, length, inner});
     const double* c = in(coefficients, "coefficients", {4});
     run(threads, [&](Team team) { recursive_filter(data, outer, length, inner, c, reverse, team); });
+  });
+  m.def("tridiagonal", [](Array x, Array pivots, Array ratios, int threads) {
+    const Index rows = extent(x, 0), lines = extent(x, 1), length = extent(x, 2);
+    double* data = out(x, "x", {rows, lines, length});
+    const double *d = in(pivots, "pivots", {lines * length}), *e = in(ratios, "ratios", {lines * length - 1});
+    run(threads, [&](Team team) { tridiagonal(data, rows, lines, length, d, e, team); });
   });
   m.def("letkf", [](Array anomalies, Array observed, Array innovation, Array indptr, Array columns, Array weights,
                     Array result, int threads) {
