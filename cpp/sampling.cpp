@@ -16,13 +16,13 @@ HYVAR_INLINE std::uint64_t split_mix(std::uint64_t key, std::uint64_t counter) {
 }
 
 // Weighted sums of (row - anchor) and, if asked, its square. Several rows at once keep more reads in flight.
-template <int Rows, bool Squares>
-void add_rows(const double* rows, Index stride, const double* weights, const double* anchor, Index count,
+template <int Rows, bool Squares, class T>
+void add_rows(const T* rows, Index stride, const double* weights, const T* anchor, Index count,
               double* __restrict first, double* __restrict second) {
   for (Index i = 0; i < count; ++i) {
     double a = 0, b = 0;
     for (int r = 0; r < Rows; ++r) {
-      const double d = rows[r * stride + i] - anchor[i];
+      const double d = double{rows[r * stride + i]} - anchor[i];
       a += weights[r] * d;
       b += weights[r] * d * d;
     }
@@ -31,8 +31,8 @@ void add_rows(const double* rows, Index stride, const double* weights, const dou
   }
 }
 
-template <bool Squares>
-void add_group(const double* rows, Index size, Index stride, const double* weights, Index count, double* first,
+template <bool Squares, class T>
+void add_group(const T* rows, Index size, Index stride, const double* weights, Index count, double* first,
                double* second) {
   Index t = 1;
   for (; t + 4 <= size; t += 4)
@@ -42,10 +42,8 @@ void add_group(const double* rows, Index size, Index stride, const double* weigh
   if (size - t == 1) add_rows<1, Squares>(rows + t * stride, stride, weights + t, rows, count, first, second);
 }
 
-}  // namespace
-
 // Box-Muller on the two halves of one 64-bit draw.
-void normals(std::uint64_t key, const std::int64_t* ids, Index count, double* out) {
+void fill_normals(std::uint64_t key, const std::int64_t* ids, Index count, double* out) {
   constexpr Index kBatch = 128;
   for (Index start = 0; start < count; start += kBatch) {
     const Index width = std::min(kBatch, count - start);
@@ -63,19 +61,28 @@ void normals(std::uint64_t key, const std::int64_t* ids, Index count, double* ou
   }
 }
 
-void sample(const double* history, Index nodes, const std::int64_t* bounds, Index members, const double* weights,
+}  // namespace
+
+void normals(std::uint64_t key, const std::int64_t* ids, Index count, double* out, Team team) {
+  Loop(ceil_div(count, kRun), 80.0 * kRun, team).each([=](Index run) {
+    fill_normals(key, ids + run * kRun, std::min(kRun, count - run * kRun), out + run * kRun);
+  });
+}
+
+template <class T>
+void sample(const T* history, Index nodes, const std::int64_t* bounds, Index members, const double* weights,
             const std::uint64_t* keys, const std::int64_t* ids, double* out, Team team) {
   const Index runs = ceil_div(nodes, kRun);
   const double work = std::min(kRun, nodes) * (4.0 * bounds[members] / members + (keys ? 80 : 0));
   Loop(members * runs, work, team).each([&](Index item) {
     const Index j = item / runs, start = item % runs * kRun, count = std::min(kRun, nodes - start);
-    const double* rows = history + bounds[j] * nodes + start;
+    const T* rows = history + bounds[j] * nodes + start;
     double* member = out + j * nodes + start;
     alignas(64) double first[kRun] = {}, second[kRun], noise[kRun];
     if (keys) {
       std::fill_n(second, kRun, 0.0);
       add_group<true>(rows, bounds[j + 1] - bounds[j], nodes, weights + bounds[j], count, first, second);
-      normals(keys[j], ids + start, count, noise);
+      fill_normals(keys[j], ids + start, count, noise);
       for (Index i = 0; i < count; i += kWidth) {
         const Vec mean = load(first + i), spread = sqrt(max(load(second + i) - mean * mean, splat(0)));
         store(first + i, madd(spread, load_within(noise, i, count), mean));
@@ -86,5 +93,10 @@ void sample(const double* history, Index nodes, const std::int64_t* bounds, Inde
     for (Index i = 0; i < count; ++i) member[i] = rows[i] + first[i];
   });
 }
+
+template void sample(const double*, Index, const std::int64_t*, Index, const double*, const std::uint64_t*,
+                     const std::int64_t*, double*, Team);
+template void sample(const float*, Index, const std::int64_t*, Index, const double*, const std::uint64_t*,
+                     const std::int64_t*, double*, Team);
 
 }  // namespace hyvar

@@ -1,6 +1,7 @@
 """Background error covariances."""
 
 from hyvar.covariance._base import Covariance, RowOperator, controls_of, mask_of, over_window, pairwise_of, root_of
+from hyvar.covariance._base import draw_controls, slivers
 from hyvar.covariance._diffusion import DiffusionCovariance
 from hyvar.covariance._domain import Domain, checked_points, count_points, numbered_labels
 from hyvar.covariance._ensemble import EnsembleCovariance
@@ -10,7 +11,7 @@ from hyvar.covariance._power import POWERS, Power
 from hyvar.covariance._smoothing import Smoother
 from hyvar.covariance._estimated import read_states
 from hyvar.covariance._hybrid import BlockCovariance, HybridCovariance
-from hyvar.covariance._localisation import Localisation, check_localisation, local_weights
+from hyvar.covariance._localisation import Localisation, check_localisation, local_weights, order_in_space
 from hyvar.covariance._made_for import FieldRecord, MadeFor, check_fields, check_layout, check_logarithm, layout_of
 from hyvar.covariance._made_for import pieces_of
 from hyvar.covariance._observed import ObservedCovariance, check_division, gathered
@@ -19,12 +20,14 @@ from hyvar.covariance._pairwise import PairTerm, Pairwise
 from hyvar.covariance._recursive import RecursiveFilterCovariance
 from hyvar.covariance._roots import EPSILON, MatrixRoot, Root, batches, unit_rows, whitened
 from hyvar.covariance._sampling import METHODS, sample_ensemble
+from hyvar.covariance._single import SINGLE_RANGE, SingleRoot
 from hyvar.covariance._static import DenseCovariance, DiagonalCovariance, DistanceCovariance, as_covariance
 from hyvar.covariance._static import checked_model_error, full_root
 from hyvar.covariance._storage import load_covariance, save_covariance, save_with
 from hyvar.covariance._svd import TruncatedSVD
 from hyvar.covariance._tapers import SOAR, TAPERS, AutoRegressive, CosineTaper, GaspariCohn, InverseQuadratic
 from hyvar.covariance._terms import TERMS, EnsembleTerm, Parameter, sum_of_terms
+from hyvar.covariance._unpacked import UnpackedEnsemble
 
 __all__ = ["BlockCovariance", "Covariance", "EnsembleCovariance", "HybridCovariance", "Localisation", "TruncatedSVD"]
 __all__ += ["DenseCovariance", "DiagonalCovariance", "DiffusionCovariance", "DistanceCovariance"]

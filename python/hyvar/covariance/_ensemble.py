@@ -16,6 +16,23 @@ from hyvar.covariance._localisation import Localisation, check_localisation
 from hyvar.geometry import order_of_points
 
 
+def form_of(rows: Array, taper: Localisation | None, storage: DTypeLike, **scaling: Any) -> Covariance:
+    """The form that computes with these members and this localisation. `scaling` is as for `kernels.pack`."""
+    count, nodes = rows.shape
+    modes = 1 if taper is None else math.prod(map(len, taper._factors))
+    size = (np.dtype(storage).itemsize * (count + modes) + 8.0 * modes + 80) * nodes
+    what = f"a covariance of {count} members and {modes} modes on {nodes:,} nodes"
+    require_memory(size, what, "use fewer members or modes, or store them as float32")
+    if taper is not None and taper.modes == "exact":
+        return KernelForm(four_rows(taper.points), rows, taper._tapers, storage, **scaling)
+    return FactorForm.build(rows, None if taper is None else taper._rows(), storage, **scaling)
+
+
+def partitioned(taper: Localisation | None) -> bool | None:
+    """`Covariance._partitioned` for an ensemble with this localisation."""
+    return None if taper is None or (taper.modes == "exact" and not taper._shared) else taper._shared
+
+
 class EnsembleCovariance(Estimated, kind="ensemble"):
     """The covariance of an ensemble's members, with or without localisation.
 
@@ -31,7 +48,7 @@ class EnsembleCovariance(Estimated, kind="ensemble"):
     inflation : float
         It multiplies the anomalies, so its square multiplies B.
     dtype : float64 or float32
-        X and the modes are stored in this precision. Sums are always in float64.
+        X and the modes are stored in this precision. Sums are in float64 unless the analysis has a `dtype` too.
     comm : MPI communicator, optional
         Each rank passes its own nodes. With this, bad members on one rank are an error on all, and a rank's whole share
         may be masked.
@@ -71,18 +88,8 @@ class EnsembleCovariance(Estimated, kind="ensemble"):
             self._order = () if localisation is None else order_of_points(localisation.points)
 
     def _build(self, rows: Array, **scaling: Any) -> None:
-        taper, (count, nodes) = self.localisation, rows.shape
-        check_localisation(taper, nodes, self._layout)
-        modes = 1 if taper is None else math.prod(map(len, taper._factors))
-        size = (self._storage.itemsize * (count + modes) + 8.0 * modes + 80) * nodes
-        what = f"a covariance of {count} members and {modes} modes on {nodes:,} nodes"
-        require_memory(size, what, "use fewer members or modes, or store them as float32")
-        form: Covariance
-        if taper is not None and taper.modes == "exact":
-            form = KernelForm(four_rows(taper.points), rows, taper._tapers, self._storage, **scaling)
-        else:
-            form = FactorForm.build(rows, None if taper is None else taper._rows(), self._storage, **scaling)
-        Facade.__init__(self, form)
+        check_localisation(self.localisation, rows.shape[1], self._layout)
+        Facade.__init__(self, form_of(rows, self.localisation, self._storage, **scaling))
 
     def anomalies(self) -> Array:
         """The (N, n) members less their mean, without inflation; zero at masked nodes."""
@@ -90,8 +97,7 @@ class EnsembleCovariance(Estimated, kind="ensemble"):
         return rows * (math.sqrt(len(rows) - 1) / self.inflation)
 
     def _partitioned(self) -> bool | None:
-        taper = self.localisation
-        return None if taper is None or (taper.modes == "exact" and not taper._shared) else taper._shared
+        return partitioned(self.localisation)
 
     def _extended(self, nodes: Indices, members_of: Callable[[Any], Array]) -> Covariance:
         taper = None if self.localisation is None else self.localisation[nodes]

@@ -15,6 +15,7 @@ from hyvar._labelled import Layout, check_order
 from hyvar._parallel import Ranks
 from hyvar._stored import Stored
 from hyvar._warnings import option, warn
+from hyvar.covariance._forms import compact_order
 from hyvar.covariance._modes import fewer_modes, leading_modes
 from hyvar.covariance._spatial import SpaceCurve
 from hyvar.covariance._tapers import Taper, as_taper
@@ -223,28 +224,41 @@ def check_localisation(localisation: Any, nodes: int, layout: Layout | None) -> 
         check_order(layout.order, order_of_points(localisation.points), "the members and the localisation's points")
 
 
+def order_in_space(localisation: Localisation) -> Indices | None:
+    """An order in which each run of nodes is within the reach of few sensors; None if the tapers reach everywhere."""
+    return compact_order(localisation.points.horizontal, localisation.points.vertical, localisation._tapers)
+
+
 _PAIRS = 2**20  # at a time, which keeps a block under 2**16 nodes
 
 
-def local_weights(localisation: Localisation, sites: Array) -> Iterator[tuple[slice, Indices, Indices, Array]]:
-    """For one run of nodes after another, its slice and the taper between it and `sites` as a CSR matrix's parts."""
-    nodes, split = coordinates(localisation.points), localisation.points.horizontal.shape[1]
+def local_weights(
+    localisation: Localisation, sites: Array, members: int, order: Indices | None = None
+) -> Iterator[tuple[slice | Indices, Indices, Indices, Array]]:
+    """For one run of nodes after another, those nodes and their taper to `sites` as a CSR matrix's parts.
+
+    The runs are so short that their arrays are small beside an ensemble of this many members. They follow any `order`.
+    """
+    points, split = localisation.points, localisation.points.horizontal.shape[1]
+    nodes = len(points)
+    # A pair takes about a hundred bytes.
+    most = min(max(members * nodes // 128, 2**15), _PAIRS)
     given = (localisation.horizontal, localisation.vertical)
     directions = zip(given, localisation._tapers, (slice(split), slice(split, None)), strict=True)
     tapers = [(taper, axes) for own, taper, axes in directions if own is not None]
     tapers.sort(key=lambda pair: not pair[0]._compact)
     (first, axes), others = tapers[0], tapers[1:]
-    few = len(nodes) * len(sites) <= _PAIRS // 256
+    few = nodes * len(sites) <= _PAIRS // 256
     tree = cKDTree(sites[:, axes], balanced_tree=False) if first._compact and not few else None
     crowd = len(sites)
-    if tree is not None and len(nodes) * crowd > _PAIRS:
-        probes = nodes[:: max(len(nodes) // 100, 1), axes]
+    if tree is not None and nodes * crowd > most:
+        probes = coordinates(points[:: max(nodes // 100, 1)])[:, axes]
         crowd = int(tree.query_ball_point(probes, first._length, return_length=True).max())
 
-    block = max(_PAIRS // max(crowd, 32), 1)
-    for start in range(0, len(nodes), block):
-        span = slice(start, start + block)
-        own = nodes[span]
+    block = max(most // max(crowd, members // 2, 32), 8)
+    for start in range(0, nodes, block):
+        span = slice(start, start + block) if order is None else order[start : start + block]
+        own = coordinates(points if block >= nodes and order is None else points[span])
         if tree is None:
             distance = cdist(own[:, axes], sites[:, axes]).ravel()
             node, site = np.divmod(np.arange(len(distance)), len(sites))

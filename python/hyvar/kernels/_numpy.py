@@ -1,10 +1,14 @@
-"""The NumPy twin of every compiled kernel, with the same arguments. cpp/kernels.hpp states what each does."""
+"""The NumPy twin of every compiled kernel, with the same arguments. cpp/kernels.hpp states what each does.
+
+They take the same float32 arrays as the compiled ones, but multiply and add in double.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from hyvar._checks import Array, Indices
 from hyvar.kernels._staircase import STIFF, stiff_transform
@@ -54,7 +58,7 @@ def pack(
 
 def row_sums(values: Array, sums: Array, threads: int) -> None:
     with np.errstate(invalid="ignore", over="ignore"):
-        values.sum(axis=1, out=sums)
+        values.sum(axis=1, dtype=np.float64, out=sums)
 
 
 def expand(
@@ -89,7 +93,7 @@ def contract(
 ) -> None:
     control[:] = squares[:] = 0
     for span, rows in _chunks(data, nodes, control.shape[1]):
-        z = weighted = values[:, span] if background is None else values[:, span] - background[:, span]
+        z = weighted = values[:, span].astype(np.float64) - (0 if background is None else background[:, span])
         if precision is not None:
             z = precision[span] * np.where(np.isnan(z), 0, z)
             weighted = precision[span] * z
@@ -196,12 +200,29 @@ def sample(
     for j, member in enumerate(result):
         group = slice(bounds[j], bounds[j + 1])
         with np.errstate(invalid="ignore"):
-            shifted = history[group] - history[group][0]
+            shifted = np.subtract(history[group], history[group][0], dtype=np.float64)
             mean = weights[group] @ shifted
             if keys is not None and ids is not None:
                 normals(int(keys[j]), ids, member, threads)
                 mean += member * np.sqrt(np.maximum(weights[group] @ shifted**2 - mean**2, 0))
             member[:] = history[group][0] + mean
+
+
+def waves(
+    positions: Packed,
+    features: Packed,
+    nodes: int,
+    order: Indices | None,
+    turns: Array,
+    amplitudes: Array,
+    result: Array,
+    threads: int,
+) -> None:
+    for span, at in _chunks(positions, nodes, 8 * turns.shape[1]):
+        own = unpack(features[span.start // BLOCK : -(-span.stop // BLOCK)], at.shape[1])
+        for draw, phases, weights in zip(result, 2 * np.pi * turns, amplitudes, strict=True):
+            sums = weights.T @ np.cos(phases[:, :4] @ at + phases[:, 4:])
+            draw[span if order is None else order[span]] = np.einsum("ji,ji->i", sums, own)
 
 
 def recursive_filter(x: Array, coefficients: Array, reverse: bool, threads: int) -> None:
@@ -210,6 +231,11 @@ def recursive_filter(x: Array, coefficients: Array, reverse: bool, threads: int)
     if x.size:
         view = x[:, ::-1] if reverse else x
         view[:] = lfilter(coefficients[:1], np.r_[1, -coefficients[1:]], view, axis=1)
+
+
+def tridiagonal(x: Array, pivots: Array, ratios: Array, threads: int) -> None:
+    # The ratio at each line's end is zero, so all the lines are one system.
+    x[:] = lapack.dpttrs(pivots, ratios, x.reshape(len(x), len(pivots)).T, overwrite_b=True)[0].T.reshape(x.shape)
 
 
 def letkf(

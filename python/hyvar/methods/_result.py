@@ -8,7 +8,8 @@ import numpy as np
 from hyvar._checks import Array, Indices, Mask, require_memory, whole
 from hyvar._labelled import Form
 from hyvar._warnings import ConvergenceWarning, warn
-from hyvar.solvers import Solution
+from hyvar.methods._single import narrowed
+from hyvar.solvers import Posterior, Solution
 
 
 class Errors(Protocol):
@@ -41,9 +42,9 @@ class Uncertainty:
         state = self._state if step is None else self._state[steps]
         result = self.errors.variance(steps)
         if self._transform is not None:
-            result = result * self._transform._slope(state) ** 2
-        result = result if squared else np.sqrt(result)
-        if np.isnan(state.sum()):
+            result = result * self._transform._slope(state.astype(np.float64, copy=False)) ** 2
+        result = narrowed(result if squared else np.sqrt(result), state.dtype, "the variance" if squared else "std")
+        if np.isnan(state.min(initial=0)):
             result = np.where(np.isnan(state), np.nan, result)
         return form.restore(result if result.shape == state.shape else np.broadcast_to(result, state.shape))
 
@@ -51,16 +52,20 @@ class Uncertainty:
         (steps, form), rng = self._steps(step), np.random.default_rng(seed)
         shape = (whole(size, "size"), len(steps), self._state.shape[1])
         require_memory(16.0 * np.prod(shape, dtype=float), f"{size} members at {len(steps)} steps", "pass step=")
-        members = np.empty(shape)
+        if isinstance(self.errors, Posterior):
+            members = self.errors.draw_steps(steps, size, rng)
+        elif len(steps) == 1:
+            members = np.ascontiguousarray(self.errors.draw(int(steps[0]), size, rng))[:, None]
+        else:
+            members = np.stack([self.errors.draw(int(index), size, rng) for index in steps], axis=1)
         for k, index in enumerate(steps):
-            errors, state = self.errors.draw(int(index), size, rng), self._state[index]
             if self._transform is None:
-                members[:, k] = state + errors
+                members[:, k] += self._state[index]
             else:
-                members[:, k] = self._transform._shifted(state, errors)
+                members[:, k] = self._transform._shifted(self._state[index].astype(np.float64),  members[:, k])
         if self._bounds is not None:
             np.clip(members, *self._bounds, out=members)
-        return form.stack([form.restore(member) for member in members], "member")
+        return form.restore_each(narrowed(members, self._state.dtype, "a member"), "member")
 
     def gain(self, step: int | None) -> Array:
         if step is None and len(self._state) > 1:
@@ -75,7 +80,8 @@ class Analysis:
     Attributes
     ----------
     state, increment : like the background
-        These are the analysis, and the analysis less the background. Masked nodes are NaN, or masked.
+        These are the analysis, and the analysis less the background. Masked nodes are NaN, or masked. They, `std`,
+        `variance` and `members` are float64, unless the analysis was given ``dtype=np.float32``.
     cost : float or (K,) array
         The value of the cost function J at its minimum, for each step.
     converged : bool
