@@ -38,7 +38,8 @@ def test_a_term_is_the_same_between_sensors_and_on_nodes(places, name, backend):
     if term.is_noise:
         assert np.count_nonzero(matrix) == len(matrix)
     else:
-        assert_allclose(term.on_nodes(Features(places[:9], frame), every, VALUES), matrix[:9], 1e-11, 1e-14)
+        some = Features(places[:9], frame).pairwise([term], VALUES)
+        assert_allclose(some.between(every.pairwise([term], VALUES)), matrix[:9], 1e-11, 1e-14)
 
 
 def test_the_fields_have_the_stated_formulas(places):

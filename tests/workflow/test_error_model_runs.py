@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 import hyvar as hv
 from biased import AXIS, Biased
 from command_line import run
-from hyvar.workflow import _fitted, _history
+from hyvar.tuning import _conditioned
+from hyvar.workflow import _history
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +47,7 @@ def test_twin_instruments_reveal_the_noise(case):
 
 def test_the_numpy_twin_and_any_division_into_blocks_give_the_same(case, result, monkeypatch):
     monkeypatch.setattr(_history, "BLOCK_BYTES", 16 * 256 * 5)
-    monkeypatch.setattr(_fitted, "parts", lambda count, sensors: [slice(100), slice(100, None)])
+    monkeypatch.setattr(_conditioned, "runs", lambda count, sensors: [slice(100), slice(100, None)])
     with hv.use_backend("numpy"):
         again = hv.assimilate(case.model, case.readings)
     assert again.summary["backend"] == "numpy"

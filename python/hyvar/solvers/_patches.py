@@ -18,8 +18,6 @@ from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms
 _BLOCK = 128
 # A patch has so many cells outside its block or its tile.
 _OUTSIDE = 128
-# A cell may stand for its sensors if its squared distance is so many times its squared diagonal.
-_FAR = 4
 # A group of more sensors would leave too few of the others in a shared patch.
 _LARGE_GROUP = 32
 # A tile with its margin holds at most so many positions.
@@ -41,7 +39,7 @@ def patches_round(
     """
     positions = Lattice(sensors)(sensors.coordinates)
     tree, points = kernels.Tree(positions), np.pad(positions.T, ((0, 0), (0, kernels.AXES - len(positions))))
-    far = tree.far(0, _FAR)
+    far = tree.far(0)
     keys = [np.unique(groups, return_inverse=True)[1].astype(np.int32) for groups in groupings]
     large = [np.bincount(own)[own] > _LARGE_GROUP for own in keys]
 
@@ -101,7 +99,8 @@ class TwoWayVariance:
 
         across = np.ascontiguousarray(terms.passing.coordinates[:3].T)
         sizes = np.linalg.norm(over_cells(tree, across, np.maximum) - over_cells(tree, across, np.minimum), axis=1)
-        self._far = np.where((sizes == 0) & (tree.counts <= _TWINS), 2**59, tree.far(0, _FAR))
+        self._mixed = (sizes == 0) & (tree.counts > 1) & (tree.counts <= _TWINS)
+        self._tiles = tree.tiles(self._lattice.whole, _AROUND)
         counts = over_cells(tree, np.count_nonzero(precision, axis=0)) / np.count_nonzero(self._precision, axis=1)
         coordinates = self._means(terms.passing.coordinates)
         self._parts = [self._averaged(part, coordinates, sizes, counts) for part in terms.parts]
@@ -120,13 +119,12 @@ class TwoWayVariance:
 
     def tiles(self, places: TwoWayTerms) -> list[tuple[kernels.Ints, Indices]]:
         """The box and the places of each tile that holds any. A place's tile does not depend on the other places."""
-        boxes, members = self._tree.tiles(self._lattice.whole, _AROUND, self._lattice(places.passing.coordinates))
-        each = zip(boxes, np.split(members.items, members.starts[1:-1]), strict=True)
+        members = kernels.locate(self._tiles, self._lattice(places.passing.coordinates))
+        each = zip(self._tiles[:, : 2 * kernels.AXES], np.split(members.items, members.starts[1:-1]), strict=True)
         return [(box, own) for box, own in each if len(own)]
 
     def cells(self, box: kernels.Ints, wider: int = 1) -> Indices:
-        outside = wider * _OUTSIDE
-        return self._tree.nearest(box[None], outside, outside + _TWINS * _AROUND, wider * self._far).items
+        return self._tree.cover(box[None], wider * _OUTSIDE, _TWINS * _AROUND, self._mixed).items
 
     def sensors(self, box: kernels.Ints) -> Indices:
         """A sensor from each cell of a tile's patch."""
