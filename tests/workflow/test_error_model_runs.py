@@ -14,7 +14,7 @@ import hyvar as hv
 from biased import AXIS, Biased
 from command_line import run
 from hyvar.tuning import _conditioned
-from hyvar.workflow import _history
+from hyvar.workflow import _fitted, _history
 
 
 @pytest.fixture(scope="module")
@@ -194,3 +194,26 @@ def test_real_stations_that_are_withheld_are_predicted_about_as_well_as_by_the_b
     assert len(both) == len(readings)
     assert np.sqrt(np.mean((both["value"] - both["value_predicted"]) ** 2)) < 1.02 * kriging
     assert 0.90 < both["value"].between(both[0.025], both[0.975]).mean() < 0.97
+
+
+@pytest.mark.parametrize("steps", [1, 3])
+def test_the_local_solver_gives_what_the_exact_one_gives(steps):
+    case = Biased(steps, sensors=40, hills=0.01, level=12.0)
+    given = {"covariates": {"hills": case.hills}, "background_check": 4}
+    model, readings, sites = case.model.clip(0), case.readings.drop([3, 17]), case.places(np.array([[3.0, 77], [50, 1]]))
+    exact, local = (hv.assimilate(model, readings, solver=name, **given) for name in ("dual", "local"))
+    assert [(own.summary["solver"], own.summary["std_is_exact"]) for own in (exact, local)] == [("dual", True), ("local", False)]
+    assert (abs(local.state - exact.state) / exact.std()).max() < 0.05
+    assert abs(local.std() / exact.std() - 1).max() < 0.02
+    theirs, ours = (own.at(sites, [0.9], reading=True)[["value", "std", 0.9]] for own in (exact, local))
+    assert (abs(ours - theirs).max(axis=1) < 0.05 * theirs["std"]).all()
+    assert local.summary["score"]["analysis"] == pytest.approx(exact.summary["score"]["analysis"], rel=0.01)
+    assert local.summary["error_model"]["covariates"] == pytest.approx(exact.summary["error_model"]["covariates"], 0.01)
+
+
+def test_without_room_for_the_exact_solve_it_goes_local_or_says_so(monkeypatch):
+    case = Biased(sensors=13)
+    monkeypatch.setattr(_fitted, "two_way_costs", lambda present, places: (True, 1e18))
+    assert hv.assimilate(case.model, case.readings).summary["solver"] == "local"
+    with pytest.raises(MemoryError, match="so many sensors needs .* use solver=.local"):
+        hv.assimilate(case.model, case.readings, covariance="fitted", solver="dual")
