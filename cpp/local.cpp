@@ -141,7 +141,7 @@ void condition(const PairModel& model, Readings readings, Conditionals groups, d
   const double work = work_of(model, readings, mean_size(groups.neighbours) + mean_size(groups.members), 0);
   Loop(groups.members.count, 2 * work, team).run([&](Loop::Share& share) {
     SmallSystem system(model, readings);
-    Scratch scratch;
+    Room scratch;
     for (Index g; share.next(g);) {
       const Index count = groups.neighbours.size(g), size = groups.members.size(g), width = round_up(size, kWidth);
       system.factor(groups.neighbours[g], count, groups.members[g], size);
@@ -214,7 +214,7 @@ void predict(const PairModel& model, Readings readings, const Prediction& job, T
   const double work = work_of(model, readings, size, places) + sides * size * (size + places);
   Loop(groups.members.count, work, team).run([&](Loop::Share& share) {
     SmallSystem system(model, readings);
-    Scratch crossed, solved;
+    Room crossed, solved;
     Buffer panel(model.row() * kBlock), means(sides * kBlock), totals(kBlock);
     std::fill_n(panel.data() + first * kBlock, features * kBlock, 1.0);
     for (Index g; share.next(g);) {

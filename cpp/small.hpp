@@ -16,7 +16,7 @@ constexpr int kVectors = kRegisters == 32 ? 4 : 2;
 constexpr double kJitter = 1e-12;
 
 // Scratch that starts on a cache line, and only ever grows.
-class Scratch {
+class Room {
  public:
   double* at_least(Index size) {
     if (size > size_) buffer_ = Buffer(size_ = size);
@@ -38,7 +38,7 @@ struct Columns {
 
 // to[i, j] (+)= the covariance of source i < count and target j < width. With `upper`, j starts at i's own vector.
 inline void covariances(const PairModel& model, Columns sources, Index count, Columns targets, Index width, bool upper,
-                        bool add, double* to, Index stride, Scratch& scratch) {
+                        bool add, double* to, Index stride, Room& scratch) {
   const auto each = [&](auto row) {
     for (Index i = 0; i < count; ++i) row(i, upper ? i / kPadding * kPadding : 0);
   };
@@ -211,7 +211,7 @@ class SmallSystem {
   const PairModel& model_;
   Readings readings_;
   Index row_, stride_ = 0;
-  Scratch columns_, upper_, inverse_, scratch_;
+  Room columns_, upper_, inverse_, scratch_;
 };
 
 }  // namespace hyvar

@@ -10,8 +10,12 @@ from hyvar._checks import Array, Indices, require_memory
 from hyvar._parallel import SERIAL, Ranks
 from hyvar._warnings import option
 from hyvar.covariance._base import Covariance
+from hyvar.covariance._pairwise import Pairwise
 from hyvar.covariance._roots import EPSILON, MatrixRoot, Root, batches
 from hyvar.observations import LinearMap
+
+# The kernels for many readings take sensors that each read at most so many nodes.
+_FOOTPRINT = 32
 
 
 class ObservedCovariance:
@@ -34,6 +38,27 @@ class ObservedCovariance:
     def total(self, values: Any) -> Any:
         """A sum over these observations, completed with those that are held elsewhere."""
         return self.ranks.sum(values)
+
+    def from_each(self, item: Any) -> list[Any]:
+        """Every holder of some of the nodes gives an item, and gets them all."""
+        return [item]
+
+    @cached_property
+    def reads_few(self) -> bool:
+        """Whether H is a sparse matrix with a few nodes in each row, and is all here."""
+        matrix = None if self.ranks.many else self._compact.sparse()
+        return matrix is not None and bool(np.diff(matrix.indptr).max(initial=0) <= _FOOTPRINT)
+
+    @cached_property
+    def pairwise(self) -> Pairwise | None:
+        """H B Hᵀ as a value between two readings, if B and H have that form."""
+        own = self._piece._pairwise() if self.reads_few else None
+        return own if own is None or self._compact.is_identity else own.through(self._compact.sparse())
+
+    def with_nodes(self) -> tuple[Pairwise, Pairwise] | None:
+        """That, and B between the nodes, with the same terms and directions."""
+        places = self.covariance._pairwise()
+        return None if places is None else (places.through(self.operator.sparse()), places)
 
     def increments(self, coefficients: Array, in_control_space: bool) -> Array:
         """V χ for each row of control variables χ, or else B Hᵀ w for each row of weights w."""
@@ -98,6 +123,8 @@ class ObservedCovariance:
         Every increment is B Hᵀ w for some w, so it loses nothing. Control χ stands for w = χ T.
         """
         spread = np.sqrt(np.maximum(self.matrix.diagonal(), 0))
+        advice = f"use {option('solver', 'cg')}, or fewer observations"
+        require_memory(48.0 * self.count**2, f"a root of the covariance of {self.count:,} observations", advice)
         scale = np.where(spread > 0, spread, 1.0)
         values, vectors = np.linalg.eigh(self.matrix / scale / scale[:, None])
         if values.min(initial=0) < -1e-5 * values.max(initial=0):

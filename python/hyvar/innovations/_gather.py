@@ -8,7 +8,15 @@ from scipy import sparse
 
 from hyvar._checks import Array, Indices
 from hyvar._parallel import SERIAL, Ranks
-from hyvar.covariance import Covariance, ObservedCovariance, check_division, controls_of, gathered
+from hyvar.covariance import (
+    Covariance,
+    ObservedCovariance,
+    Pairwise,
+    check_division,
+    controls_of,
+    gathered,
+    pairwise_of,
+)
 from hyvar.geometry import Points
 from hyvar.innovations._screening import MOST_BUDDIES
 from hyvar.observations import LinearMap, MatrixMap, Observations, as_map, is_nonlinear, rows_of
@@ -91,6 +99,12 @@ class GatheredSensors:
         """B between the gathered nodes."""
         return gathered(covariance, self._nodes, self.ranks) if self.ranks.many else covariance
 
+    def pairwise(self, places: Pairwise) -> Pairwise:
+        """B between all the sensors, from that between each rank's nodes."""
+        axes = [[axis for _, axis in term.correlations] for term in places.terms]
+        self.ranks.same((places.widths, axes), "which of the covariance's terms share their positions")
+        return Pairwise.joined(self.ranks.gather(places[self._nodes])).through(self.operator)
+
 
 class GatheredCovariance(ObservedCovariance):
     """B as every rank's sensors see it. Each rank solves the same small problem, and updates its own nodes."""
@@ -101,6 +115,13 @@ class GatheredCovariance(ObservedCovariance):
 
     def observe(self, rows: Array) -> Array:
         return self._sensors.readings(self.operator.apply(rows))
+
+    def from_each(self, item: Any) -> list[Any]:
+        return self._sensors.ranks.gather(item)
+
+    def with_nodes(self) -> tuple[Pairwise, Pairwise] | None:
+        places = pairwise_of(self.covariance)
+        return None if places is None else (self._sensors.pairwise(places), places)
 
 
 def share_sensors(

@@ -27,7 +27,7 @@ def analyse_members(
     Unlike `var3d`, it keeps no increments and no factorisation. With `in_place`, it may overwrite the members.
     """
     H = readings.linear
-    if H is None or not set(options) <= _SETTINGS:
+    if H is None or not set(options) <= _SETTINGS or options.get("solver") == "local":
         perturbed = readings.replace(_perturbed(readings, len(members), rng), readings.given.operator)
         return var3d(members, perturbed, covariance, **options)
     solution = _solve(members, readings, H, covariance, rng, SolverOptions(**options))

@@ -62,7 +62,7 @@ class Uncertainty:
             if self._transform is None:
                 members[:, k] += self._state[index]
             else:
-                members[:, k] = self._transform._shifted(self._state[index].astype(np.float64),  members[:, k])
+                members[:, k] = self._transform._shifted(self._state[index].astype(np.float64), members[:, k])
         if self._bounds is not None:
             np.clip(members, *self._bounds, out=members)
         return form.restore_each(narrowed(members, self._state.dtype, "a member"), "member")

@@ -15,7 +15,7 @@ from hyvar.methods._log_network import LogNetwork
 from hyvar.methods._ranges import LogTransform, check_transform, checked_bounds
 from hyvar.methods._single import inward
 from hyvar.observations import Identity, LinearMap, MatrixMap, Selection, sparse_rows
-from hyvar.solvers import Posterior, SeriesSolver, SolverOptions
+from hyvar.solvers import Posterior, SeriesSolver, SolverOptions, Unserved
 
 
 class Setup:
@@ -41,6 +41,8 @@ class Setup:
                 "error_covariance cannot be combined with huber or transform, and under MPI it needs replicated=True"
             )
         if transform is not None:
+            if options.solver == "local":
+                raise Unserved("cannot be combined with a transform")
             check_transform(transform)
             operator = _with_weights(operator)
         self.covariance, self.operator, self.transform, self.ranks = covariance, operator, transform, ranks
@@ -51,7 +53,7 @@ class Setup:
         ranks.same((options, transform, self.threshold, replicated), "the options of the analysis")
         if transform is not None:
             options = replace(options, single=False)
-        dual, screened = options.solver == "dual", self.threshold is not None
+        dual, screened = options.solver in ("dual", "local"), self.threshold is not None
         observed, self.sensors = share_sensors(covariance, operator, ranks, replicated, dual, screened)
         self.solver = SeriesSolver(observed, options, error_covariance)
         self.network = None if transform is None else self._log_network(options)

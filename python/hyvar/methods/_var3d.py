@@ -52,10 +52,13 @@ def var3d(
         B, the covariance of the background's error. All steps share it.
     alpha : float
         α, the weight of the background term. A larger value keeps the analysis nearer the background.
-    solver : {"auto", "direct", "dual", "cg", "lbfgs"}
+    solver : {"auto", "direct", "dual", "cg", "lbfgs", "local"}
         ``"direct"`` factors the Hessian in control space and ``"dual"`` in observation space, once for a series.
-        ``"cg"`` and ``"lbfgs"`` iterate, each step starting from the last one's solution. ``"auto"`` takes the
-        cheapest, and the result says which.
+        ``"cg"`` and ``"lbfgs"`` iterate, each step starting from the last one's solution. These four are exact.
+        ``"auto"`` takes the cheapest of them, and the result says which. ``"local"`` is for thousands to millions of
+        readings and a covariance that falls off with distance, such as a `DistanceCovariance`. Its time is linear in
+        the readings and the nodes. Its analysis is within about 0.05 standard deviations of the exact one, and its
+        standard deviation within about 1%. It takes no `transform` or error covariance, and heeds no `tolerance`.
     tolerance : float
         An iterative solver stops when the solution's relative error is below this.
     max_iterations : int, optional
@@ -140,6 +143,10 @@ def analyse_3d(setup: Setup, background: Background, y: Array, sigma: Any, steps
     sigma, y, Hx = sensors.sigma(sigma, y.shape), sensors.sensors(y), sensors.readings(Hx)
     if setup.dtype == np.float32:
         check_resolution(y, Hx, sigma)
+
+    if solver.settings.solver == "local":
+        with setup.lock:
+            solver = solver.local(sigma)
 
     def innovation() -> Array:
         return np.asarray(np.subtract(y, Hx, dtype=np.float64))

@@ -1,10 +1,12 @@
 """Minimisers. They see operators and cost functions, never a kind of covariance. Private to the library."""
 
+from hyvar.solvers._cost import prefers_local
 from hyvar.solvers._direct import without_gaps
 from hyvar.solvers._gauss_newton import gauss_newton
 from hyvar.solvers._huber import reweight, robust_sigma
 from hyvar.solvers._local import LocalSystem
 from hyvar.solvers._local_covariance import LocalCovariance
+from hyvar.solvers._many import Unserved
 from hyvar.solvers._options import SOLVERS, Solution, SolverOptions
 from hyvar.solvers._posterior import Posterior
 from hyvar.solvers._series import SeriesSolver

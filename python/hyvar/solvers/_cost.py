@@ -1,28 +1,126 @@
-"""What each solver costs, in multiply-adds."""
+"""What each solver costs, in multiply-adds and in memory. Every choice between them is made here."""
 
-from hyvar._checks import fits
-from hyvar.covariance import ObservedCovariance
+import numpy as np
 
-_ITERATIONS = 300
+from hyvar._checks import Array, fits, require_memory
+from hyvar._warnings import option
+from hyvar.covariance import ObservedCovariance, Pairwise
+
+_ITERATIONS, _GUIDED_ITERATIONS, _LOCAL_ITERATIONS = 300, 5, 15
+# One value of a correlation costs about so many multiply-adds, and a tile has about so many neighbours.
+_CORRELATION, _NEIGHBOURS = 30, 150
+# The bytes that the local solver keeps for each point and term, and for each reading.
+_POINT_BYTES, _READING_BYTES = 2000, 1000
+# Readings that are more precise than this share of the background's spread are too much for the local solver's rounding.
+_PRECISE = 1e-5
+# An exact answer is worth this much more work than a local one, and this much in any case, which takes a few seconds.
+_PREMIUM, _NEGLIGIBLE = 10, 1e11
+#: Up to this size a factorisation is always made for the variance, if the solve did not make one.
+LARGEST_FACTOR = 4000
 
 
-def cheapest_solver(observed: ObservedCovariance, count: int, steps: int, huber: bool) -> str:
-    """What ``solver="auto"`` takes for `steps` steps of about `count` observations each."""
-    size = observed.controls
+def _pair_work(sensors: Pairwise) -> float:
+    """Of the covariance between two points."""
+    return float(sum(len(term.features) + _CORRELATION * len(term.correlations) for term in sensors.local.terms))
+
+
+def _local_work(sensors: Pairwise, nodes: int) -> tuple[float, float]:
+    """Of the local solver's mean: once, and at each step."""
+    terms, points = sensors.local.terms, sensors.coordinates.shape[1]
+    once = len(terms) * _NEIGHBOURS * (2500.0 * points + _CORRELATION * nodes)
+    each = sum(len(term.features) for term in terms) * _NEIGHBOURS * (20.0 * _LOCAL_ITERATIONS * points + nodes)
+    return once, each
+
+
+def _guided_work(observed: ObservedCovariance, steps: int) -> float:
+    """Of the exact solve that the local one guides, or infinity if there can be none."""
+    # Small systems, and covariances with a root, need no guide. That saves making the pairwise form just to ask.
+    if observed.controls is not None or observed.count < 1000 or (sensors := observed.pairwise) is None:
+        return np.inf
+    if not sensors.local.terms:
+        return np.inf
+    once, each = _local_work(sensors, 0)
+    return once + _GUIDED_ITERATIONS * (observed.product_work + steps * (each + sensors.coordinates.shape[1] ** 2))
+
+
+def _dual_work(observed: ObservedCovariance, count: int, steps: int) -> float:
+    return (count / max(observed.count, 1)) ** 2 * observed.matrix_work + count**3 / 6 + steps * count**2
+
+
+def is_guided(observed: ObservedCovariance, count: int, sigma: Array) -> bool:
+    """Whether conjugate gradients take the local solver as their preconditioner."""
+    if not 2 * _guided_work(observed, 1) < count**3 / 6 + observed.product_work:
+        return False
+    assert observed.pairwise is not None
+    return bool(np.all(sigma**2 >= _PRECISE**2 * observed.pairwise.centred.variance()))
+
+
+def cheapest_solver(observed: ObservedCovariance, count: int, steps: int, huber: bool, sigma: Array) -> str:
+    """What ``solver="auto"`` takes for `steps` steps of about `count` observations each. It is always exact."""
+    size, iterating = observed.controls, np.inf
     if size is not None and count > size:
         # The dual system would be larger, and singular but for R.
         root = observed.root
         if huber and count > 2000:
             return "lbfgs"
-        name, work, product = "direct", root.gram_work(), 2 * root.work
-        work += steps * product / 2
+        name, product = "direct", 2 * root.work
+        work = root.gram_work() + steps * product / 2 + size**3 / 6 + steps * size**2
     else:
-        share = (count / max(observed.count, 1)) ** 2
-        name, size, work, product = ("dual", count, share * observed.matrix_work, share * observed.product_work)
-    work += size**3 / 6 + steps * size**2
+        name, size, work = "dual", count, _dual_work(observed, count, steps)
+        product = (count / max(observed.count, 1)) ** 2 * observed.product_work
+        # A factorisation also serves the variance and later steps, so iterating has to be well worth it.
+        iterating = 2 * _guided_work(observed, steps) if is_guided(observed, count, sigma) else np.inf
     affordable = not observed.total(int(not fits(40.0 * size**2)))
     # A lone product is bound by memory and by Python, unlike those of a factorisation.
-    return name if affordable and (size <= 300 or work <= steps * _ITERATIONS * (2 * product + 1e6)) else "cg"
+    iterating = min(iterating, steps * _ITERATIONS * (2 * product + 1e6))
+    return name if affordable and (size <= 300 or work <= iterating) else "cg"
+
+
+def _variance_work(observed: ObservedCovariance, count: int, nodes: int) -> float:
+    return _dual_work(observed, count, 0) + float(count) ** 2 * nodes
+
+
+def affords_exact_variance(observed: ObservedCovariance, count: int, nodes: int) -> bool:
+    """Whether to factor the dual system for the variance of a guided solve. It takes up to about a minute."""
+    return _variance_work(observed, count, nodes) <= 30 * _NEGLIGIBLE and count <= 3 * LARGEST_FACTOR
+
+
+def prefers_local(observed: ObservedCovariance, count: int, nodes: int, steps: int, patterns: int, std: bool) -> bool:
+    """Whether the exact answer for `count` readings a step, with so many `patterns` of gaps, costs too much."""
+    if observed.controls is not None or count < 2 * _NEIGHBOURS or (sensors := observed.pairwise) is None:
+        return False
+    pair, points = _pair_work(sensors), sensors.coordinates.shape[1]
+    exact = min(_dual_work(observed, observed.count, steps), _guided_work(observed, steps))
+    exact += float(points) * nodes * (pair + steps) + std * _variance_work(observed, observed.count, nodes)
+    once, each = _local_work(sensors, nodes)
+    tiles = _NEIGHBOURS * (2000.0 * count + (pair + _NEIGHBOURS / 2) * nodes) + len(sensors.low_rank()) * each
+    local = once + steps * each + patterns * (2e4 * count + std * tiles)
+    return bool(pair) and exact > max(_PREMIUM * local, _NEGLIGIBLE)
+
+
+def _memory(name: str, observed: ObservedCovariance, count: int, in_control_space: bool) -> float:
+    if name == "local":
+        sensors = observed.pairwise
+        if sensors is None or not sensors.local.terms:
+            return np.inf
+        return _POINT_BYTES * len(sensors.local.terms) * sensors.coordinates.shape[1] + _READING_BYTES * count
+    if name == "cg" or in_control_space:
+        return 32.0 * (observed.controls or 0) ** 2 * (name == "direct")
+    return (32.0 if name == "dual" else 56.0) * count**2
+
+
+def require_room(name: str, observed: ObservedCovariance, count: int, in_control_space: bool) -> None:
+    """Refuse a solve that would not fit in memory, and name a solver that would."""
+    if fits(size := _memory(name, observed, count, in_control_space)):
+        return
+    advice = [f"{option('solver', 'cg')}, which gives the exact answer in little memory"]
+    if name != "local" and observed.controls is None and fits(_memory("local", observed, count, False)):
+        advice.append(f"{option('solver', 'local')}, which is far quicker and nearly exact")
+    require_memory(size, f"{option('solver', name)} with {count:,} observations", f"use {', or '.join(advice)}")
+
+
+def has_room_for_guide(observed: ObservedCovariance, count: int) -> bool:
+    return fits(_memory("local", observed, count, False))
 
 
 def setup_work(observed: ObservedCovariance, correlated: bool) -> float:

@@ -57,7 +57,12 @@ def _minimise(
     least = 1e-4 * min(abs(prior(own, own, fitted)), 1)
     while not settled and rounds < _ROUNDS:
         rounds, residual = rounds + 1, residual_of(fitted)
-        if not solution.in_control_space and len(d) <= 4000 and (np.abs(residual) > 1e6 * sigma).any():
+        if (
+            not solution.in_control_space
+            and name != "local"
+            and len(d) <= 4000
+            and (np.abs(residual) > 1e6 * sigma).any()
+        ):
             name = "reduced"  # in the dual system such pulls would be weights that cancel, and their digits with them
         # Plain reweighting finds the outliers, but then creeps. Newton's step keeps their pull and takes
         # away their curvature, and a search along it keeps the cost falling.

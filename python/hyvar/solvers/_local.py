@@ -8,6 +8,7 @@ import scipy.linalg
 
 from hyvar import kernels
 from hyvar._checks import Array, Indices, Mask
+from hyvar._warnings import ConvergenceWarning, warn
 from hyvar.covariance import Pairwise, batches
 from hyvar.innovations import NeighbourFactor, Neighbourhoods
 from hyvar.solvers._local_covariance import LocalCovariance
@@ -69,6 +70,7 @@ class LocalSystem:
         self._low_rank = covariance.low_rank[:, self._present]
         # Rounding hides any error that is smaller than this.
         self._noise = np.maximum(self._noise, kernels.JITTER * self._sensors.centred.variance())
+        self.limit, self.residual = _MOST_ITERATIONS, _RESIDUAL
         #: Of each row in the latest solve.
         self.iterations, self.converged = np.zeros(0, np.int64), np.ones(0, bool)
 
@@ -105,13 +107,16 @@ class LocalSystem:
             )
 
         def done(residual: Array, left: Array, energy: Array) -> Mask:
-            return np.asarray(_dots(residual, residual / self._noise) <= _RESIDUAL**2 * energy)
+            return np.asarray(_dots(residual, residual / self._noise) <= self.residual**2 * energy)
 
         if not len(self._noise):
             self.iterations, self.converged = np.zeros(len(rows), np.int64), np.ones(len(rows), bool)
             return rows
         with kernels.serial_blas:
-            found = [conjugate_rows(product, nearly_solve, rows[span], done) for span in batches(len(rows), self._size)]
+            found = [
+                conjugate_rows(product, nearly_solve, rows[span], done, self.limit)
+                for span in batches(len(rows), self._size)
+            ]
         solution, self.iterations, self.converged = map(np.concatenate, zip(*found, strict=True))
         return solution
 
@@ -129,12 +134,17 @@ class LocalSystem:
 
     @cached_property
     def _woodbury(self) -> tuple[Array, Array]:
-        return self._through_low_rank(self._solve(self._low_rank, False))
+        solved = self._solve(self._low_rank, False)
+        if not self.converged.all():
+            warn("the local solver did not converge for the standard deviation, which may be wrong", ConvergenceWarning)
+        return self._through_low_rank(solved)
 
-    def variance(self, places: Pairwise | None = None) -> Array:
-        """The posterior variance at the covariance's own places, or at some of them."""
+    def variance(self, places: Pairwise | None = None, cells: int | None = None) -> Array:
+        """The posterior variance at the covariance's own places or at some of them, perhaps from so many `cells`."""
         own = self.covariance.places if places is None else places
-        total = own.local.variance() if self._tiles is None else self._tiles(None if places is None else own.local)
+        total = (
+            own.local.variance() if self._tiles is None else self._tiles(None if places is None else own.local, cells)
+        )
         if len(self._low_rank):
             with kernels.serial_blas:
                 (whitener, weights), features = self._woodbury, own.low_rank()

@@ -8,7 +8,7 @@ import numpy as np
 from hyvar._checks import Array, Indices, Mask, one_of, positive, whole
 from hyvar._warnings import option
 
-SOLVERS = ("auto", "direct", "dual", "cg", "lbfgs")
+SOLVERS = ("auto", "direct", "dual", "cg", "lbfgs", "local")
 
 
 @dataclass(frozen=True)

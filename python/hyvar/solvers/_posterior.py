@@ -1,7 +1,7 @@
 """The analysis error: its variance, draws from it, and the gain."""
 
-import dataclasses
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +9,15 @@ from hyvar import kernels
 from hyvar._checks import Array, Indices, Mask, require_memory
 from hyvar._parallel import SERIAL, Ranks
 from hyvar.covariance import batches, draw_controls
+from hyvar.solvers._cost import LARGEST_FACTOR, affords_exact_variance
+from hyvar.solvers._distance import distance_from_exact
+from hyvar.solvers._many import Unserved
 from hyvar.solvers._options import Solution
 from hyvar.solvers._patterns import SameSigma
 from hyvar.solvers._series import Factorisation, SeriesSolver
 
 DRAWS = 200
 """The number of draws behind an estimated variance, which puts a standard deviation within 5% or so."""
-_LARGEST_FACTOR = 4000
 
 
 class Posterior:
@@ -23,14 +25,38 @@ class Posterior:
 
     def __init__(self, solver: SeriesSolver, groups: list[SameSigma], name: str, ranks: Ranks = SERIAL) -> None:
         if solver.settings.huber is not None:  # the groups' sigma already holds the Huber weights
-            solver = SeriesSolver(solver.observed, dataclasses.replace(solver.settings, huber=None))
+            solver = solver.without_huber()
         self._solver, self._groups, self._name, self._ranks = solver, groups, name, ranks
         count, size = solver.most_present(groups), solver.observed.controls
         by_control = size is not None and (size < count or solver.observed.ranks.many)
         self._factored = "direct" if by_control else "dual"
         if name == "dual" or (name == "direct" and solver.in_control_space(name)):
             self._factored = name
-        self.exact = name in ("direct", "dual") or min(count, size or count) <= _LARGEST_FACTOR
+        self.exact = name in ("direct", "dual") or (name != "local" and min(count, size or count) <= LARGEST_FACTOR)
+        if not self.exact and name == "cg" and size is None and solver.observed.pairwise is not None:
+            nodes = int(ranks.sum(solver.observed.covariance.shape[0]))
+            self.exact = affords_exact_variance(solver.observed, count, nodes)
+
+    @cached_property
+    def _local(self) -> SeriesSolver | None:
+        """The local solver, if it gives the variance. Its error of 1% is less than that of any affordable sample."""
+        if self.exact or self._name == "local":
+            return None if self.exact else self._solver
+        try:
+            rootless = self._solver.observed.controls is None
+            return self._solver.local(np.array([group.sigma for group in self._groups])) if rootless else None
+        except Unserved:
+            return None
+
+    def distance(self, step: int, innovation: Array) -> dict[str, Any]:
+        """How far the local solver's analysis of one step's innovation is from the exact one."""
+        solver, (sigma, missing) = self._solver, self._at(step)
+        noise = np.where(missing, np.inf, solver.settings.alpha * sigma**2)
+        for batch in solver.batches("local", self._only(np.array([step]))):
+            with kernels.serial_blas:
+                found = distance_from_exact(batch.factorisation.method.system, solver.exact_sensors, noise, innovation)
+            return found | {"mean": found["mean"] * solver.settings.alpha**0.5}
+        return {"mean": 0.0, "std": 0.0, "nodes": 0}
 
     def _only(self, steps: Indices) -> list[SameSigma]:
         """The groups cut down to these steps, which are renumbered from zero."""
@@ -56,6 +82,11 @@ class Posterior:
         uniform = len(patterns) == 1
         require_memory(8.0 * (1 if uniform else len(steps)) * len(prior), "the variance at every step", "pass step=")
         result = np.tile(prior / solver.settings.alpha, (1 if uniform else len(steps), 1))
+        if self._local is not None:
+            for batch in self._local.batches("local", groups):
+                own = batch.factorisation.method.system.variance()
+                result[0 if uniform else batch.patterns[0].steps] = own / solver.settings.alpha
+            return result
         if not self.exact:
             for pattern in patterns:
                 rng = np.random.default_rng(0)

@@ -1,8 +1,9 @@
 """Solves a linear problem for a series, sharing each factorisation between as many steps as it can."""
 
+import copy
 import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,14 +11,15 @@ import scipy.sparse
 
 from hyvar import kernels
 from hyvar._checks import Array, Mask
-from hyvar.covariance import ObservedCovariance
+from hyvar.covariance import ObservedCovariance, Pairwise
 from hyvar.innovations import graded_whitening
 from hyvar.observations import MatrixMap, whitening
-from hyvar.solvers._cost import cheapest_solver, setup_work
+from hyvar.solvers._cost import cheapest_solver, has_room_for_guide, is_guided, require_room, setup_work
 from hyvar.solvers._direct import Direct
 from hyvar.solvers._dual import Reduced, dual_method
 from hyvar.solvers._factors import is_stiff
 from hyvar.solvers._iterative import Iterative
+from hyvar.solvers._many import Guided, Local, LocalObserved, Unserved, local_parts
 from hyvar.solvers._options import Gap, Solution, SolverOptions
 from hyvar.solvers._patterns import SameGaps, SameSigma, group_steps, pack_mask
 from hyvar.solvers._problems import ControlProblem, DualProblem
@@ -53,20 +55,47 @@ class Batch:
 class SeriesSolver:
     """B, H and the options, with a cache of factorisations."""
 
+    #: In the solver that `local` gives, B at the sensors with nothing simplified.
+    exact_sensors: Pairwise
+
     def __init__(
         self, observed: ObservedCovariance, settings: SolverOptions, error_covariance: Array | None = None
     ) -> None:
         self.observed, self.settings, self.error_covariance = observed, settings, error_covariance
         self.setup_work = setup_work(observed, error_covariance is not None)
+        self._parts: tuple[Pairwise, Pairwise] | None = None
+        self._local: dict[bool, SeriesSolver] = {}
+        self._simple: dict[bytes, Pairwise] = {}
         self.reset()
 
     def reset(self) -> None:
+        for solver in self._local.values():
+            solver.reset()
         self._kept: dict[Any, Factorisation] = {}
         self._choices: dict[tuple[int, int], str] = {}
         self.start: Array | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_kept": {}}
+        return {**self.__dict__, "_kept": {}, "_parts": None, "_local": {}, "_simple": {}}
+
+    def local(self, sigma: Array) -> "SeriesSolver":
+        """The local solver of the same problem, for readings with these (p,) or (K, p) errors."""
+        if self.error_covariance is not None:
+            raise Unserved("takes independent readings, and these have an error_covariance")
+        self._parts = exact, places = self._parts or local_parts(self.observed)
+        noise = self.settings.alpha * np.fmin.reduce(np.atleast_2d(sigma)) ** 2
+        if (key := noise.tobytes()) not in self._simple:
+            self._simple = {key: exact.simplified(noise)}
+        if (is_exact := (sensors := self._simple[key]) is exact) not in self._local:
+            solver = SeriesSolver(LocalObserved(self.observed, sensors, places), replace(self.settings, solver="local"))
+            self._local[is_exact], solver.setup_work, solver.exact_sensors = solver, 0, exact
+        return self._local[is_exact]
+
+    def without_huber(self) -> "SeriesSolver":
+        solver = copy.copy(self)
+        solver.settings, solver._local = replace(self.settings, huber=None), {}
+        solver.reset()
+        return solver
 
     def in_control_space(self, name: str) -> bool:
         size = self.observed.controls
@@ -88,7 +117,8 @@ class SeriesSolver:
         # Dropouts are corrections to the whole network's factor, so that is the one to cost.
         key = (self.observed.count if 2 * count > self.observed.count else count, steps)
         if key not in self._choices:
-            self._choices[key] = cheapest_solver(self.observed, *key, self.settings.huber is not None)
+            sigma = np.fmin.reduce([group.sigma for group in groups]) * (self.error_covariance is None)
+            self._choices[key] = cheapest_solver(self.observed, *key, self.settings.huber is not None, sigma)
         return self._choices[key]
 
     def _whitening(self, errors: Array, sigma: Array, present: Mask) -> Array:
@@ -99,6 +129,10 @@ class SeriesSolver:
 
     def _build(self, name: str, sigma: Array, missing: Mask, compact: bool) -> Factorisation:
         observed, settings, matrix = self.observed, self.settings, None
+        count = int(len(sigma) - np.count_nonzero(missing) * (compact or self.error_covariance is not None))
+        if name == "local" and not isinstance(observed, LocalObserved):
+            raise Unserved("is for var3d and Analyser, with a linear operator and no transform")
+        require_room(name, observed, count, self.in_control_space(name))
         if self.error_covariance is not None:
             matrix = self._whitening(self.error_covariance, sigma, ~missing)
             sigma = np.ones(len(matrix))
@@ -111,12 +145,18 @@ class SeriesSolver:
             observed, missing = observed.through(matrix), np.zeros(len(sigma), dtype=bool)
         precision, control, basis = np.where(missing, 0, 1 / sigma), self.in_control_space(name), None
         method: Any
-        if name == "dual":
+        if isinstance(observed, LocalObserved):
+            method = Local(observed, precision, settings)
+        elif name == "dual":
             method = dual_method(observed, precision, settings.alpha)
         elif name == "reduced":
             method = Reduced(observed, precision, settings.alpha)
         elif name == "cg" and not control:
             method = Iterative(DualProblem(observed, precision, settings.alpha), name, settings)
+            if settings.deflate and is_guided(observed, count, np.where(missing, np.inf, sigma)):
+                method = (
+                    Guided(observed, precision, settings, method) if has_room_for_guide(observed, count) else method
+                )
         else:
             root, basis = (observed.root, None) if control else observed.reduced
             if name == "direct":
@@ -160,7 +200,7 @@ class SeriesSolver:
                     yield (batch := Batch(self._factorisation(name, sigma, base, False), shared, gaps))
                     rest += batch.failed
             for pattern in rest:
-                compact = total > 1000 and 2 * pattern.absent > total
+                compact = total > 1000 and 2 * pattern.absent > total and name != "local"
                 yield Batch(self._factorisation(name, sigma, pattern.missing(count), compact), [pattern], [])
 
     def solve(

@@ -151,12 +151,12 @@ class LocalVariance:
         left = probes.variance() * (1 + 1e4 * kernels.JITTER) - self._explained(tiles, probes, members, uneven, count)
         return np.asarray(left[members.items])
 
-    def __call__(self, places: Pairwise | None = None) -> Array:
+    def __call__(self, places: Pairwise | None = None, cells: int | None = None) -> Array:
         active, own = (self._active, self._tiling.places) if places is None else with_variance(places)
         left, (tiles, members) = own.variance(), self._tiling.runs(None if places is None else own)
         for uneven in (False, True):
-            if len(runs := np.flatnonzero(self._tiling.uneven[tiles] == uneven)):
-                counts = self._counts[tiles[runs]] if uneven else self._count
+            if len(runs := np.flatnonzero((self._tiling.uneven[tiles] | bool(cells)) == uneven)):
+                counts = cells or (self._counts[tiles[runs]] if uneven else self._count)
                 left -= self._explained(tiles[runs], own, members.take(runs), uneven, counts)
         if isinstance(active, slice):
             return np.maximum(left, 0, out=left)
