@@ -63,7 +63,7 @@ CASES = {
 if __name__ == "__main__":
     for name in sys.argv[1:] or CASES:
         draw, times = CASES[name](), []
-        while sum(times) < 0.5:
+        while sum(times) < 1.5:
             start = time.perf_counter()
             members = draw()
             times.append(time.perf_counter() - start)

@@ -36,6 +36,7 @@ def test_draws(race, name):
         "letkf 40 500000 0",
         "letkf 40 500000 0 exact",
         "enkf 20 1000000 200 options masked",
+        "enkf 20 1000000 2000 exact shuffled",
         "enkf 20 1000000 2000 exact shuffled options",
         "enkf 40 500000 200 hybrid xarray",
         "enkf 40 500000 20000 modes float32",
