@@ -71,6 +71,7 @@ def test_the_local_posterior_is_near_the_exact_one_and_knows_how_near(steps, sta
     exact, local, every = ExactlyConditioned(model, data), LocallyConditioned(model, data, places), [np.arange(steps)]
     (mean, std), found = (moments(own, places, rows, every) for own in (exact, local))
     misses, ratios = np.abs(found[0] - mean) / std, found[1] / std - 1
+    print('PP',misses.max(),rms(ratios),ratios.min(),ratios.max(),places.across[:2,np.abs(ratios).max(0).argmax()],local.distance())
     assert local.converged and misses.max() < 0.05
     assert rms(ratios) < 0.01 and np.abs(ratios).max() < 0.05
     assert local.posteriors[0].chi_squared == pytest.approx(exact.posteriors[0].chi_squared, rel=1e-3)

@@ -26,7 +26,7 @@ _EXCESS = 1.5e-5
 class _Field:
     """One term, at the points that sensors read and at some places."""
 
-    def __init__(self, points: Pairwise, places: Pairwise, gather: Gather) -> None:
+    def __init__(self, points: Pairwise, places: Pairwise, gather: Gather, blur: float) -> None:
         self._read, points = with_variance(points)
         self._features, (self._active, places) = points.features, with_variance(places)
         self._tiling = tiling = Tiling(points, places, gather)
@@ -35,10 +35,11 @@ class _Field:
         unit = Pairwise(coordinates, [points.terms[0]._replace(features=np.ones_like(coordinates[:1]))], points.widths)
         groups, far, self._size = coarse_to_fine(tree), tree.far(3), len(unit)
         sample = evenly(np.arange(len(groups[0])), _SAMPLED_GROUPS)
+        floor = max(1e4 * kernels.JITTER, blur / float(points.variance().mean()))
 
         def variances(count: int) -> Array:
             used, own = Neighbourhoods.within(tree, *groups, count, far, sample).compact()
-            return NeighbourFactor(unit[used], 0.0, own).pivots ** 2 + 1e4 * kernels.JITTER
+            return NeighbourFactor(unit[used], 0.0, own).pivots ** 2 + floor
 
         count = enough(variances, lambda found, better: np.mean(found / better) <= 1 + _EXCESS, 92)
         self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, count, far))
@@ -76,13 +77,16 @@ class _Field:
 
 
 class LocalCovariance:
-    """B between some sensors, and from them to some places. Terms of low rank are exact."""
+    """B between some sensors, and from them to some places. Terms of low rank are exact.
 
-    def __init__(self, sensors: Pairwise, places: Pairwise, gather: Gather = alone) -> None:
+    `blur` is a variance that the readings' errors leave at any place. It spares a weak or smooth term many neighbours.
+    """
+
+    def __init__(self, sensors: Pairwise, places: Pairwise, gather: Gather = alone, blur: float = 0.0) -> None:
         self.sensors, self.places, self.gather = sensors, places, gather
         points, self.low_rank = sensors.points, sensors.low_rank()
         self._fields = {
-            number: _Field(points.with_terms([term]), self._only(places, number), gather)
+            number: _Field(points.with_terms([term]), self._only(places, number), gather, blur)
             for number, term in enumerate(points.terms)
             if term.correlations and term.features.any()
         }

@@ -31,6 +31,8 @@ _MOST_ITERATIONS, _KEPT_DIRECTIONS = 400, 10
 # A term may lose this share of the noise, over the root of the number of readings at a step. The noise counts as at
 # least a share of the field's variance.
 _NEGLIGIBLE, _LEAST_NOISE = 0.05, 1e-3
+# About this share of the noise is left in the posterior variance, even among many readings.
+_BLUR = 0.1
 # So many numbers are worked out ahead for the variance of later steps.
 _AHEAD = 2**24
 # In a series of more steps than this, the patches are kept if there are so many bytes for each sensor.
@@ -167,7 +169,10 @@ class LocalTwoWay:
         each = zip(terms.parts, cover.parts, (negligible / np.sqrt(len(departures)), negligible), strict=True)
         self._modes = [AxisModes(*own) for own in each]
         self._sensors, self._cover = self.simplified(terms), self.simplified(cover)
-        self.parts = [LocalCovariance(*own) for own in zip(self._sensors.whole, self._cover.whole, strict=True)]
+        #: The most variance that the modes leave out at any sensor.
+        self.usual_loss = float(np.max(variance - self._sensors.both().variance()))
+        both = zip(self._sensors.whole, self._cover.whole, strict=True)
+        self.parts = [LocalCovariance(*own, blur=_BLUR * usual) for own in both]
         self.one_step = None if terms.persisting.terms else LocalSystem(self.parts[1], 1 / self.precision[0])
         if self.one_step is None:
             equations = _Equations(self._sensors, regressors, self.precision, self.parts)
@@ -196,8 +201,8 @@ class LocalPrediction:
 
     def __init__(self, posterior: LocalTwoWay, places: TwoWayTerms) -> None:
         self._posterior, self._places = posterior, posterior.simplified(places)
-        #: The variance that the modes leave out, which no reading reduces.
-        self.lost = np.maximum(places.both().variance() - self._places.both().variance(), 0.0)
+        #: Beyond the range of an axis the modes leave out more than was meant, and no reading reduces that variance.
+        self.lost = np.maximum(places.both().variance() - self._places.both().variance() - posterior.usual_loss, 0.0)
         self._persisting = posterior.parts[0].spread(posterior.summed[None], self._places.whole[0])
         self._steps: Indices = np.zeros(0, np.int64)
         self._kept: Patches | None = None
