@@ -21,7 +21,9 @@ def awkward(rng, count):
     """Half in tight clusters, some in pairs or in a crowd at one position, and none in the east."""
     xy = rng.random((2, count)) * [[0.6], [1.0]]
     crowded = count // 2
-    xy[:, :crowded] = xy[:, rng.integers(4, size=crowded)] + rng.normal(size=(2, crowded)) * rng.choice([4e-4, 1e-2], crowded)
+    xy[:, :crowded] = xy[:, rng.integers(4, size=crowded)] + rng.normal(size=(2, crowded)) * rng.choice(
+        [4e-4, 1e-2], crowded
+    )
     xy[:, -20:], xy[:, -40:-30] = xy[:, -1:], xy[:, -30:-20]
     return xy
 
@@ -46,7 +48,9 @@ def drawn(steps, sigma=None):
     data = SiteSeries(rows[:, 0] + rng.normal(size=(steps, SENSORS)), sigma, known, rows, site_labels(xy.T), setting)
     branch = Branch.prior(Power(1.0, 1.0), data)
     features = Features(known, branch.frame)
-    values = rows[:, 0] + rng.normal(size=(steps, SENSORS)) * np.sqrt(branch.noise(features) if sigma is None else sigma**2)
+    values = rows[:, 0] + rng.normal(size=(steps, SENSORS)) * np.sqrt(
+        branch.noise(features) if sigma is None else sigma**2
+    )
     for persists, count in [(False, steps)] + [(True, 1)] * (steps > 1):
         part = branch.part(features, persists)
         values += rng.normal(size=(count, SENSORS)) @ np.linalg.cholesky(part.between(part) + 1e-9 * np.eye(SENSORS)).T
@@ -71,7 +75,6 @@ def test_the_local_posterior_is_near_the_exact_one_and_knows_how_near(steps, sta
     exact, local, every = ExactlyConditioned(model, data), LocallyConditioned(model, data, places), [np.arange(steps)]
     (mean, std), found = (moments(own, places, rows, every) for own in (exact, local))
     misses, ratios = np.abs(found[0] - mean) / std, found[1] / std - 1
-    print('PP',misses.max(),rms(ratios),ratios.min(),ratios.max(),places.across[:2,np.abs(ratios).max(0).argmax()],local.distance())
     assert local.converged and misses.max() < 0.05
     assert rms(ratios) < 0.01 and np.abs(ratios).max() < 0.05
     assert local.posteriors[0].chi_squared == pytest.approx(exact.posteriors[0].chi_squared, rel=1e-3)

@@ -200,9 +200,16 @@ def test_real_stations_that_are_withheld_are_predicted_about_as_well_as_by_the_b
 def test_the_local_solver_gives_what_the_exact_one_gives(steps):
     case = Biased(steps, sensors=40, hills=0.01, level=12.0)
     given = {"covariates": {"hills": case.hills}, "background_check": 4}
-    model, readings, sites = case.model.clip(0), case.readings.drop([3, 17]), case.places(np.array([[3.0, 77], [50, 1]]))
+    model, readings, sites = (
+        case.model.clip(0),
+        case.readings.drop([3, 17]),
+        case.places(np.array([[3.0, 77], [50, 1]])),
+    )
     exact, local = (hv.assimilate(model, readings, solver=name, **given) for name in ("dual", "local"))
-    assert [(own.summary["solver"], own.summary["std_is_exact"]) for own in (exact, local)] == [("dual", True), ("local", False)]
+    assert [(own.summary["solver"], own.summary["std_is_exact"]) for own in (exact, local)] == [
+        ("dual", True),
+        ("local", False),
+    ]
     assert (abs(local.state - exact.state) / exact.std()).max() < 0.05
     assert abs(local.std() / exact.std() - 1).max() < 0.02
     theirs, ours = (own.at(sites, [0.9], reading=True)[["value", "std", 0.9]] for own in (exact, local))
@@ -213,7 +220,7 @@ def test_the_local_solver_gives_what_the_exact_one_gives(steps):
 
 def test_without_room_for_the_exact_solve_it_goes_local_or_says_so(monkeypatch):
     case = Biased(sensors=13)
-    monkeypatch.setattr(_fitted, "two_way_costs", lambda present, places: (True, 1e18))
+    monkeypatch.setattr(_fitted, "two_way_costs", lambda *sizes: (True, 1e18))
     assert hv.assimilate(case.model, case.readings).summary["solver"] == "local"
     with pytest.raises(MemoryError, match="so many sensors needs .* use solver=.local"):
         hv.assimilate(case.model, case.readings, covariance="fitted", solver="dual")

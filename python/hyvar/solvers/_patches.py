@@ -16,8 +16,10 @@ from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms
 
 # Sensors are left out in blocks of at most this many.
 _BLOCK = 128
-# A patch has so many cells outside its block or its tile.
-_OUTSIDE = 128
+# A patch has so many cells outside its block or its tile, and never more than the second number.
+_OUTSIDE, _MOST_OUTSIDE = 144, 800
+# A tile that holds fewer sensors than this has more, up to so many times as many.
+_FULL, _EMPTY = 32, 3
 # A group of more sensors would leave too few of the others in a shared patch.
 _LARGE_GROUP = 32
 # A tile with its margin holds at most so many positions.
@@ -63,6 +65,29 @@ def patches_round(
 Patches: TypeAlias = dict[bytes, "_Patch"]
 
 
+class PatchTiling:
+    """Tiles for places like those of `cover`, and for each tile the cells of the sensors that make up its patch."""
+
+    def __init__(self, sensors: TwoWayTerms, cover: TwoWayTerms) -> None:
+        every = np.hstack([sensors.passing.coordinates, cover.passing.coordinates])
+        self._lattice = Lattice(sensors.both(), np.array([every.min(axis=1), every.max(axis=1)]))
+        self.tree = tree = kernels.Tree(self._lattice(sensors.passing.coordinates))
+        self._tiles = tree.tiles(self._lattice.whole, _AROUND)
+        self._twins = (tree.far(0) == 0) & (tree.counts > 1) & (tree.counts <= _TWINS)
+
+    def tiles(self, places: TwoWayTerms) -> list[tuple[kernels.Ints, Indices]]:
+        """The box and the places of each tile that holds any. A place's tile does not depend on the other places."""
+        members = kernels.locate(self._tiles, self._lattice(places.passing.coordinates))
+        each = zip(self._tiles[:, : 2 * kernels.AXES], np.split(members.items, members.starts[1:-1]), strict=True)
+        return [(box, own) for box, own in each if len(own)]
+
+    def cells(self, box: kernels.Ints, wider: int = 1) -> kernels.Ints:
+        """The emptier a tile is, the more its places depend on sensors all round it, so the more cells it takes."""
+        within = len(self.tree.nearest(box[None], 1, _FULL).items)
+        wanted = wider * round(_OUTSIDE * _FULL / max(within, _FULL / _EMPTY))
+        return self.tree.cover(box[None], min(wanted, _MOST_OUTSIDE), _TWINS * _AROUND, self._twins).items
+
+
 class StepVariance(NamedTuple):
     """The variance at k steps and n places, but for what depends on the places' own regressors."""
 
@@ -86,12 +111,10 @@ class TwoWayVariance:
     """
 
     def __init__(
-        self, terms: TwoWayTerms, regressors: Array, precision: Array, roots: SlopeRoots, cover: TwoWayTerms
+        self, tiling: PatchTiling, terms: TwoWayTerms, regressors: Array, precision: Array, roots: SlopeRoots
     ) -> None:
         """`precision` is (K, p): the inverse of each reading's noise, or zero where it is missing."""
-        every = np.hstack([terms.passing.coordinates, cover.passing.coordinates])
-        self._lattice = Lattice(terms.both(), np.array([every.min(axis=1), every.max(axis=1)]))
-        self._tree = tree = kernels.Tree(self._lattice(terms.passing.coordinates))
+        self._tiling, self._tree = tiling, (tree := tiling.tree)
         self._roots = roots
         self._is_steady = bool(np.all((precision == precision.max(axis=0)) | (precision == 0)))
         self._precision = over_cells(tree, np.ascontiguousarray(precision.T))
@@ -99,8 +122,6 @@ class TwoWayVariance:
 
         across = np.ascontiguousarray(terms.passing.coordinates[:3].T)
         sizes = np.linalg.norm(over_cells(tree, across, np.maximum) - over_cells(tree, across, np.minimum), axis=1)
-        self._mixed = (sizes == 0) & (tree.counts > 1) & (tree.counts <= _TWINS)
-        self._tiles = tree.tiles(self._lattice.whole, _AROUND)
         counts = over_cells(tree, np.count_nonzero(precision, axis=0)) / np.count_nonzero(self._precision, axis=1)
         coordinates = self._means(terms.passing.coordinates)
         self._parts = [self._averaged(part, coordinates, sizes, counts) for part in terms.parts]
@@ -117,19 +138,6 @@ class TwoWayVariance:
             terms.append(PairTerm(self._means(features) * np.sqrt(left), correlations))
         return Pairwise(coordinates, terms)
 
-    def tiles(self, places: TwoWayTerms) -> list[tuple[kernels.Ints, Indices]]:
-        """The box and the places of each tile that holds any. A place's tile does not depend on the other places."""
-        members = kernels.locate(self._tiles, self._lattice(places.passing.coordinates))
-        each = zip(self._tiles[:, : 2 * kernels.AXES], np.split(members.items, members.starts[1:-1]), strict=True)
-        return [(box, own) for box, own in each if len(own)]
-
-    def cells(self, box: kernels.Ints, wider: int = 1) -> Indices:
-        return self._tree.cover(box[None], wider * _OUTSIDE, _TWINS * _AROUND, self._mixed).items
-
-    def sensors(self, box: kernels.Ints) -> Indices:
-        """A sensor from each cell of a tile's patch."""
-        return np.asarray(self._tree.representatives[self.cells(box)])
-
     def __call__(
         self, places: TwoWayTerms, steps: Indices, wider: int = 1, kept: Patches | None = None
     ) -> StepVariance:
@@ -138,8 +146,8 @@ class TwoWayVariance:
         found = StepVariance(
             np.empty((len(steps), size)), np.empty((len(steps), len(roots.regressors), size)), roots.regressors
         )
-        for box, members in self.tiles(places):
-            patch = (kept or {}).get(box.tobytes()) or _Patch(self, self.cells(box, wider))
+        for box, members in self._tiling.tiles(places):
+            patch = (kept or {}).get(box.tobytes()) or _Patch(self, self._tiling.cells(box, wider))
             predict = patch.at_steps(steps)
             for run in np.array_split(members, math.ceil(len(members) / _RUN)):
                 found.rest[:, run], found.predicted[:, :, run] = predict(places.take(run))
@@ -158,7 +166,7 @@ class _Patch:
         # One noise for all steps lets them share a factor.
         noise = present.sum(0) / precision.sum(0) if network._is_steady else 1 / np.where(present, precision, 1.0)
         self._parts = persisting, passing = [part[cells] for part in network._parts]
-        matrices = persisting.between(persisting) if persisting.terms else None, passing.between(passing)
+        matrices = persisting.between(persisting), passing.between(passing)
         none = np.zeros((len(present), 0, len(cells)))
         self.posterior = posterior = TwoWayPosterior(np.where(present, 0.0, np.nan), none, *matrices, noise)
         self._lasting, self._summed = posterior.persisting_in(network._shared[:, :, cells])
@@ -177,7 +185,7 @@ class _Patch:
         def predict(places: TwoWayTerms) -> tuple[Array, Array]:
             persisting, passing = (ours.between(theirs) for ours, theirs in zip(self._parts, places.parts, strict=True))
             prior = places.persisting.variance() + places.passing.variance()
-            prediction = TwoWayPrediction(self.posterior, persisting if self._parts[0].terms else None, passing, prior)
+            prediction = TwoWayPrediction(self.posterior, persisting, passing, prior)
             variance = np.empty((len(steps), len(prior)))
             for group, own in zip(groups, rows, strict=True):
                 variance[own] = prediction.variance(group, np.zeros((len(own), 0, len(prior))))

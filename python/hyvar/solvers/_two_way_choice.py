@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hyvar._checks import Array, Indices, Mask
+from hyvar import kernels
+from hyvar._checks import Array, Mask
 from hyvar.innovations import evenly
 from hyvar.solvers._two_way import TwoWayPosterior
 from hyvar.solvers._two_way_local import LocalPrediction, LocalTwoWay
@@ -10,26 +11,22 @@ from hyvar.solvers._two_way_terms import TwoWayTerms
 
 # So many multiply-adds take a few seconds, which is not worth an approximation.
 _SMALL = 1e11
-# The distance is measured in so many tiles, at so many places in each, against patches that are so many times wider.
-_TILES, _PLACES, _WIDER = 4, 48, 3
+# The distance is measured in so many tiles, at so many places in each.
+_TILES, _PLACES = 4, 48
 
 
-def two_way_costs(present: Mask, places: int) -> tuple[bool, float]:
-    """For (K, p) readings and some places: whether the exact posterior is quick enough, and the bytes that it needs.
+def two_way_costs(present: Mask, places: int, solves: int = 1) -> tuple[bool, float]:
+    """Whether the exact posterior is quick enough beside the local one, and the bytes that it needs.
 
-    Work is counted in the multiply-adds of a matrix product that would take as long.
+    It is for (K, p) readings and so many places, and the sensors' matrices are factored for each of `solves`. Work is
+    counted in the multiply-adds of a matrix product that would take as long.
     """
-    counts, size = present.sum(axis=1), float(present.any(axis=0).sum())
-    widths, is_series = np.minimum(counts, size - counts), len(present) > 1
-    each_step = float(3 * size * widths.sum() + 10 * size * len(present))
-    factors = 5 if is_series else 1
-    exact = factors * size**2 * (2 * size + places) + each_step * (2 * size + places) + 300 * factors * size * places
-    local = (
-        (1e7 * size + 1e6 * counts.sum() + places * (1e5 + 1e5 * len(present)))
-        if is_series
-        else 1e6 * size + 1e5 * places
-    )
-    return exact <= max(_SMALL, 2 * local), 8.0 * (20 if is_series else 6) * size**2
+    counts, size, steps = present.sum(axis=1), float(present.any(axis=0).sum()), len(present)
+    matrices = 5 if steps > 1 else 1
+    each_step = size * float(3 * np.minimum(counts, size - counts).sum() + 10 * steps)
+    exact = 2 * solves * matrices * size**3 + each_step * (2 * size + places) + matrices * (size + 300) * size * places
+    local = 1e7 * size + 1e6 * counts.sum() + (5e5 + 6e4 * steps) * places if steps > 1 else 3e6 * size + 2e5 * places
+    return bool(exact <= max(_SMALL, 2 * local)), 8.0 * (4 * matrices + 2) * size**2
 
 
 def _exact_mean(places: TwoWayTerms, persisting: Array, passing: Array, sensors: TwoWayTerms) -> Array:
@@ -38,8 +35,9 @@ def _exact_mean(places: TwoWayTerms, persisting: Array, passing: Array, sensors:
     return np.asarray(sum(ours.between(theirs, weights) for ours, theirs, weights in each))
 
 
-def _mean_near(posterior: LocalTwoWay, places: TwoWayTerms, patch: Indices) -> Array:
+def _mean_near(posterior: LocalTwoWay, places: TwoWayTerms, box: kernels.Ints) -> Array:
     """The exact mean at places whose regressors are zero, if what the weights leave unexplained matters only nearby."""
+    patch = posterior.tiling.tree.representatives[posterior.tiling.cells(box)]
     terms, near, precision = posterior.terms, posterior.terms.take(patch), posterior.precision[:, patch]
     weights, regressors = (posterior.summed, posterior.solved), posterior.regressors[:, :, patch]
     noise = 1 / np.where(precision > 0, precision, np.nan)
@@ -58,17 +56,16 @@ def two_way_distance(posterior: LocalTwoWay) -> dict[str, float]:
 
     They are taken over all steps at some `nodes` of the cover, in the widest tile and a few others.
     """
-    patches, steps = posterior.patches, np.arange(len(posterior.solved))
-    tiles = patches.tiles(posterior.simplified(posterior.cover))
+    tiling, steps = posterior.tiling, np.arange(len(posterior.solved))
+    tiles = tiling.tiles(posterior.simplified(posterior.cover))
     widest = np.argmax([np.diff(box.reshape(2, -1), axis=0).sum() for box, _ in tiles])
     tiles = [tiles[number] for number in np.union1d(evenly(np.arange(len(tiles)), _TILES + 1)[1:-1], [widest])]
     chosen = [evenly(members, _PLACES) for _, members in tiles]
     each = zip(tiles, chosen, strict=True)
-    mean = np.hstack([_mean_near(posterior, posterior.cover.take(own), patches.sensors(box)) for (box, _), own in each])
+    mean = np.hstack([_mean_near(posterior, posterior.cover.take(own), box) for (box, _), own in each])
     places = posterior.cover.take(np.concatenate(chosen))
     ours, regressors = LocalPrediction(posterior, places), np.zeros((*posterior.regressors.shape[:2], mean.shape[1]))
-    variance = patches(posterior.simplified(places), steps, _WIDER).total(steps, regressors) + ours.lost
-    std = np.sqrt(np.maximum(variance, np.finfo(float).tiny))
+    std = np.sqrt(np.maximum(ours.closer_variance(steps, regressors), np.finfo(float).tiny))
     return {
         "mean": float(np.abs((ours.mean(steps, regressors) - mean) / std).max()),
         "std": float(np.abs(np.sqrt(ours.variance(steps, regressors)) / std - 1).max()),

@@ -19,7 +19,7 @@ from hyvar.innovations import NeighbourFactor, Neighbourhoods
 from hyvar.solvers._axis_modes import AxisModes
 from hyvar.solvers._local import LocalSystem
 from hyvar.solvers._local_covariance import LocalCovariance
-from hyvar.solvers._patches import Patches, TwoWayVariance
+from hyvar.solvers._patches import Patches, PatchTiling, TwoWayVariance
 from hyvar.solvers._step_weights import lower_inverse, lower_root
 from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms
 
@@ -33,6 +33,8 @@ _MOST_ITERATIONS, _KEPT_DIRECTIONS = 400, 10
 _NEGLIGIBLE, _LEAST_NOISE = 0.05, 1e-3
 # About this share of the noise is left in the posterior variance, even among many readings.
 _BLUR = 0.1
+# To check a variance, one step takes so many cells, and a series so many times its usual number.
+_CLOSER_CELLS, _WIDER = 1600, 3
 # So many numbers are worked out ahead for the variance of later steps.
 _AHEAD = 2**24
 # In a series of more steps than this, the patches are kept if there are so many bytes for each sensor.
@@ -189,11 +191,13 @@ class LocalTwoWay:
         return places._replace(persisting=self._modes[0](places.persisting), passing=self._modes[1](places.passing))
 
     @cached_property
+    def tiling(self) -> PatchTiling:
+        return PatchTiling(self._sensors, self._cover)
+
+    @cached_property
     def patches(self) -> TwoWayVariance:
-        if self.one_step is not None:
-            passing = _StepInverses(self._sensors, self.precision).roots
-            self._roots = SlopeRoots(np.zeros((0, 0)), np.zeros((0, self.regressors.shape[1])), passing)
-        return TwoWayVariance(self._sensors, self.regressors, self.precision, self._roots, self._cover)
+        """Of a series."""
+        return TwoWayVariance(self.tiling, self._sensors, self.regressors, self.precision, self._roots)
 
 
 class LocalPrediction:
@@ -202,7 +206,7 @@ class LocalPrediction:
     def __init__(self, posterior: LocalTwoWay, places: TwoWayTerms) -> None:
         self._posterior, self._places = posterior, posterior.simplified(places)
         #: Beyond the range of an axis the modes leave out more than was meant, and no reading reduces that variance.
-        self.lost = np.maximum(places.both().variance() - self._places.both().variance() - posterior.usual_loss, 0.0)
+        self._lost = np.maximum(places.both().variance() - self._places.both().variance() - posterior.usual_loss, 0.0)
         self._persisting = posterior.parts[0].spread(posterior.summed[None], self._places.whole[0])
         self._steps: Indices = np.zeros(0, np.int64)
         self._kept: Patches | None = None
@@ -211,15 +215,22 @@ class LocalPrediction:
         passing = self._posterior.parts[1].spread(self._posterior.solved[steps], self._places.whole[1])
         return np.asarray(self._persisting + passing + self._posterior.slopes @ regressors)
 
+    def closer_variance(self, steps: Indices, regressors: Array) -> Array:
+        """As `variance`, but from several times as many cells."""
+        if (system := self._posterior.one_step) is not None:
+            return np.asarray(system.variance(self._places.whole[1], _CLOSER_CELLS)[None] + self._lost)
+        found = self._posterior.patches(self._places, steps, _WIDER)
+        return np.asarray(found.total(np.arange(len(steps)), regressors) + self._lost)
+
     def variance(self, steps: Indices, regressors: Array) -> Array:
         """Much of the work is the same for all steps, so it does as many of those that follow as there is room for."""
         posterior, length = self._posterior, len(self._posterior.solved)
         if posterior.one_step is not None:
-            return np.asarray(posterior.one_step.variance(self._places.whole[1])[None] + self.lost)
+            return np.asarray(posterior.one_step.variance(self._places.whole[1])[None] + self._lost)
         if not np.isin(steps, self._steps).all():
-            stop = max(steps[-1] + 1, steps[0] + _AHEAD // (regressors[0].size + len(self.lost)))
+            stop = max(steps[-1] + 1, steps[0] + _AHEAD // (regressors[0].size + len(self._lost)))
             self._steps = np.arange(steps[0], min(stop, length))
             if self._kept is None and stop < length > _LONG and fits(_PATCH_BYTES * posterior.solved.shape[1]):
                 self._kept = {}
             self._found = posterior.patches(self._places, self._steps, kept=self._kept)
-        return np.asarray(self._found.total(steps - self._steps[0], regressors) + self.lost)
+        return np.asarray(self._found.total(steps - self._steps[0], regressors) + self._lost)

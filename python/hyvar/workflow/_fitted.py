@@ -40,6 +40,8 @@ from hyvar.workflow._predictors import ModelPredictors, Places, Space
 _POINT = 0.05
 # The local solver is shown about so many nodes, to learn where it will be asked for answers.
 _COVER = 20_000
+# The background check usually takes about so many rounds.
+_ROUNDS = 3
 
 
 def unsuited(history: History, observed: Observed, members: Members) -> str | None:
@@ -67,9 +69,9 @@ def _reads_points(series: Share, observed: Observed) -> bool:
     return bool(np.allclose(sums, 1.0, atol=1e-6) and reach.max() <= max(_POINT, cell) and not masked)
 
 
-def _is_exact(solver: str, series: Share, present: Mask, places: int) -> bool:
+def _is_exact(solver: str, series: Share, present: Mask, places: int, solves: int = 1) -> bool:
     """Whether the exact posterior is asked for, or else is quick enough and fits in memory on every process."""
-    is_quick, size = two_way_costs(present, places)
+    is_quick, size = two_way_costs(present, places, solves)
     if solver == "dual":
         require_memory(size, "the exact analysis of so many sensors", f"use {option('solver', 'local')}")
     return series.everywhere(solver == "dual" or (solver == "auto" and is_quick and fits(size)))
@@ -124,12 +126,15 @@ class Fitted:
         self.coordinates = sensors.coordinates.T
         is_exact = _is_exact(options.solver, series, data.present, int(series.total(len(space.active))))
         #: Whether a site that is left out is predicted from all the others, and not from a patch of them.
-        self.leaves_out_exactly = _is_exact(options.solver, series, data.present[sampled_steps(data)], 0)
+        self.leaves_out_exactly = _is_exact(options.solver, series, data.present[scored := sampled_steps(data)], 0)
         with kernels.serial_blas:
             fitted, trusted = fit_robustly(data)
             rejected = np.zeros(readings.shape, bool)
             if limit := options.background_check:
-                rejected = background_check(fitted, data, limit, self.leaves_out_exactly)
+                solves = _ROUNDS * -(-len(readings) // len(scored))
+                rejected = background_check(
+                    fitted, data, limit, _is_exact(options.solver, series, data.present, 0, solves)
+                )
         fitted, self.rejected = series.from_each((fitted, rejected))[0]
         if not (data.present & ~self.rejected).any():
             raise ValueError(f"the background check rejected every reading; raise {option('background_check')}")
