@@ -9,8 +9,18 @@ from scipy.spatial.distance import cdist
 
 from hyvar.covariance import Features, Power, Predictors
 from hyvar.solvers import _two_way_local, two_way_costs
-from hyvar.tuning import ExactlyConditioned, LocallyConditioned, Setting, SiteSeries, _rivals, background_check
-from hyvar.tuning import clusters, rival_errors, rms, site_labels
+from hyvar.tuning import (
+    ExactlyConditioned,
+    LocallyConditioned,
+    Setting,
+    SiteSeries,
+    _rivals,
+    background_check,
+    clusters,
+    rival_errors,
+    rms,
+    site_labels,
+)
 from hyvar.tuning._branch import Branch
 from hyvar.tuning._error_model import ErrorModel, blocks_of
 
@@ -105,7 +115,8 @@ def test_patches_leave_sites_and_clusters_out_as_the_whole_network_does():
         assert np.array_equal(~np.isnan(near.at(0.0)), data.present & wanted)
         errors = [rms((data.values - own.at(0.0))[:, wanted]) for own in (near, exact)]
         assert errors[0] == pytest.approx(errors[1], rel=0.03)
-        assert 1 - 1e-6 < np.nanmin(near.stds[0] / exact.stds[0]) and np.nanmean(near.stds[0] / exact.stds[0]) < 1.03
+        ratios = near.stds[0] / exact.stds[0]
+        assert np.nanmin(ratios) > 1 - 1e-6 and np.nanmean(ratios) < 1.03
 
 
 @pytest.mark.parametrize("exact", [True, False])

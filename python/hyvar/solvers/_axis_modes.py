@@ -1,7 +1,7 @@
 """Correlations along further axes, turned into features where a few modes describe them.
 
 A field that also varies smoothly along an axis, such as the model's value, is a sum of a few horizontal fields that are
-each multiplied by a mode of that axis. Near points screen off far ones in each of those fields, though not in their sum,
+each multiplied by a mode of that axis. Near points screen off far ones in each of those fields but not in their sum,
 so the local solver then needs far fewer neighbours.
 """
 

@@ -1,8 +1,10 @@
 """Sensors in compact blocks, and sums over the cells of a tree of them."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hyvar._checks import Array, Indices
 from hyvar.kernels import Tree
@@ -24,7 +26,7 @@ def halves_of(tree: Tree, cells: Indices) -> Indices:
     return np.array([cells + 1, cells + 2 * tree.counts[cells + 1]])
 
 
-def over_cells(tree: Tree, values: Array, join: np.ufunc = np.add) -> Array:
+def over_cells(tree: Tree, values: NDArray[Any], join: np.ufunc = np.add) -> NDArray[Any]:
     """The sum over each cell, or the like, of values that have a row for each sensor."""
     result, levels, cells = values[tree.representatives], [], np.zeros(1, np.int64)
     while len(cells := cells[tree.counts[cells] > 1]):

@@ -47,10 +47,14 @@ def patches_round(
 
     def patch(core: Indices, way: int | None = None) -> Indices:
         box = np.concatenate([points[core].min(axis=0), points[core].max(axis=0)])[None]
-        barred = {} if way is None else {"keys": keys[way], "barred": keys[way][core[:1, None]] + np.int32([0, 1])}
+        barred = (
+            {}
+            if way is None
+            else {"keys": keys[way], "barred": keys[way][core[:1, None]] + np.arange(2, dtype=np.int32)}
+        )
         return np.union1d(core, tree.representatives[tree.nearest(box, _OUTSIDE, 3 * _BLOCK, far, **barred).items])
 
-    for block in halves(points, np.arange(len(points)), _BLOCK):
+    for block in halves(1.0 * points, np.arange(len(points)), _BLOCK):
         block = block[wanted[block]]
         small = [(way, own) for way in range(len(keys)) if len(own := block[~large[way][block]])]
         if small:
@@ -75,7 +79,7 @@ class PatchTiling:
         self._tiles = tree.tiles(self._lattice.whole, _AROUND)
         self._twins = (tree.far(0) == 0) & (tree.counts > 1) & (tree.counts <= _TWINS)
 
-    def tiles(self, places: TwoWayTerms) -> list[tuple[kernels.Ints, Indices]]:
+    def tiles(self, places: TwoWayTerms) -> list[tuple[kernels.Ints, kernels.Ints]]:
         """The box and the places of each tile that holds any. A place's tile does not depend on the other places."""
         members = kernels.locate(self._tiles, self._lattice(places.passing.coordinates))
         each = zip(self._tiles[:, : 2 * kernels.AXES], np.split(members.items, members.starts[1:-1]), strict=True)
@@ -105,8 +109,8 @@ class TwoWayVariance:
     """The two-way posterior variance, from a patch of cells for each tile of places.
 
     A variance depends on where and how well the field is read, and not on the readings. So a far cell can act as one
-    sensor that is as precise as all of its own together. Slopes on features φ are known to the whole network, and not to
-    a patch. By Woodbury's identity they add rᵀ V r, where V is their posterior covariance and r is the part of φ at a
+    sensor that is as precise as all of its own together. Slopes on features φ are known to the whole network, not to a
+    patch. By Woodbury's identity they add rᵀ V r, where V is their posterior covariance and r is the part of φ at a
     place that the patch cannot predict from φ at its cells.
     """
 
@@ -133,7 +137,8 @@ class TwoWayVariance:
         """A part at the centre of each cell, without what averages out over the cell's readings."""
         terms = []
         for features, correlations in part.terms:
-            reach = _LENGTHS * min((spec[1] for spec, axis in correlations if axis is None), default=sizes[0] + 1)
+            lengths = [spec[1] for spec, axis in correlations if axis is None and isinstance(spec, tuple)]
+            reach = _LENGTHS * min(lengths, default=sizes[0] + 1)
             left = np.minimum(1 / counts + np.square(reach / np.maximum(sizes, reach)), 1.0)
             terms.append(PairTerm(self._means(features) * np.sqrt(left), correlations))
         return Pairwise(coordinates, terms)
@@ -160,7 +165,7 @@ class TwoWayVariance:
 class _Patch:
     """The posterior given some cells' readings."""
 
-    def __init__(self, network: TwoWayVariance, cells: Indices) -> None:
+    def __init__(self, network: TwoWayVariance, cells: kernels.Ints) -> None:
         self._network, self._cells, precision = network, cells, network._precision[cells].T
         present = precision > 0
         # One noise for all steps lets them share a factor.

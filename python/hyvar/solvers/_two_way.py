@@ -65,7 +65,7 @@ class TwoWayPosterior:
         return lower_inverse(self.root)
 
     def persisting_in(self, rows: Array) -> tuple[Array, Array]:
-        """For m series of departures, given as (K, m, p), and no regressors: the (m, p) means of u, and their weights."""
+        """For m series of departures as (K, m, p), without regressors: the (m, p) means of u, and their weights."""
         summed = self._each_step(rows).sum(axis=0)
         mean = summed @ self.for_sites.T @ self.for_sites
         return mean, summed - mean @ self._total

@@ -24,8 +24,8 @@ from hyvar.solvers._step_weights import lower_inverse, lower_root
 from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms
 
 _NEIGHBOURS = 24
-# The squared residual that may be left, for each reading and in all. The root of the total about bounds the error of any
-# mean, in standard deviations. The last is a share of the first residual, below which there is only rounding.
+# The squared residual that may be left, for each reading and in all. The root of the total about bounds the error of
+# a mean, in standard deviations. The last is a share of the first residual, below which there is only rounding.
 _EACH, _IN_ALL, _ROUNDING = 1e-6, 1e-2, 1e-22
 _MOST_ITERATIONS, _KEPT_DIRECTIONS = 400, 10
 # A term may lose this share of the noise, over the root of the number of readings at a step. The noise counts as at
@@ -94,7 +94,7 @@ class _Equations:
         (self._persisting, self._passing), self._regressors = parts, regressors
         self._present: Mask = precision > 0
         self._noise, self._mean_noise = 1 / np.where(self._present, precision, np.inf), 1 / precision.sum(axis=0)
-        self._steps = np.count_nonzero(self._present.any(axis=1))
+        self._steps = int(self._present.any(axis=1).sum())
         self._each_step = _StepInverses(terms, precision)
         weighted = self._each_step(regressors)
         root = _posterior_root(np.einsum("kap,kbp->ab", weighted, regressors))

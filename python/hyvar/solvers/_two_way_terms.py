@@ -6,6 +6,7 @@ import numpy as np
 
 from hyvar._checks import Array, Indices
 from hyvar.covariance import PairTerm, Pairwise
+from hyvar.kernels import Ints
 
 
 class TwoWayTerms(NamedTuple):
@@ -31,7 +32,7 @@ class TwoWayTerms(NamedTuple):
         passing = [term._replace(features=term.features / np.sqrt(steps)) for term in self.passing.terms]
         return self.passing.with_terms([*self.persisting.terms, *passing])
 
-    def take(self, places: Indices) -> "TwoWayTerms":
+    def take(self, places: Indices | Ints) -> "TwoWayTerms":
         slopes = self.persisting_slopes[:, places], self.passing_slopes[:, places]
         return TwoWayTerms(self.persisting[places], self.passing[places], *slopes)
 

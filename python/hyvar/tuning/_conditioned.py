@@ -48,7 +48,9 @@ class _Conditioned:
     def _blend(self, features: Sequence[Features], moments: Sequence[Sequence[Array]], sigma: float | None) -> Blend:
         """From each branch's mean and variance of the field. With `sigma` it describes a reading."""
         means, variances = map(list, zip(*moments, strict=True))
-        for number, branch in enumerate(self.branches if sigma is not None else ()):
+        if sigma is None:
+            return self.model.blend(means, variances)
+        for number, branch in enumerate(self.branches):
             transform = branch.frame.transform
             stated = (sigma * transform.slope(transform.inverse(means[number]))) ** 2
             variances[number] = variances[number] + branch.noise(features[number]) + stated

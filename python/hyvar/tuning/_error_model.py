@@ -47,7 +47,7 @@ def blocks_of(data: SiteSeries, among: Mask | None = None) -> list[tuple[Indices
     They are drawn from the sensors that have readings, or from `among` others, and then keep those that have.
     """
     present, positions = data.present, data.predictors.across.T
-    free = present.any(axis=0) if among is None else among.copy()
+    free = data.reports if among is None else among.copy()
     every = list(halves(positions, np.flatnonzero(free), _BLOCK))
     numbers = evenly(np.arange(len(every)), _BLOCKS)
     chosen = [every[number] for number in numbers]

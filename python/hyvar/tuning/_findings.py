@@ -53,10 +53,11 @@ def _of_branch(
 
 def findings(conditioned: Conditioned) -> dict[str, Any]:
     """The slopes, the noise and the model's spread at each sensor, and χ²/p, as weighted means over the scales."""
-    parts = zip(
-        conditioned.branches, [own.features for own in conditioned.systems], conditioned.posteriors, strict=True
-    )
-    each, weights = [_of_branch(*own, conditioned.data) for own in parts], conditioned.model.weights.values()
+    weights = conditioned.model.weights.values()
+    each = [
+        _of_branch(branch, conditioned.systems[number].features, conditioned.posteriors[number], conditioned.data)
+        for number, branch in enumerate(conditioned.branches)
+    ]
     found = {name: sum(w * own[name] for w, own in zip(weights, each, strict=True)) for name in each[0]}
     data = conditioned.data
     return found | {

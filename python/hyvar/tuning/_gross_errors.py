@@ -67,7 +67,7 @@ def _contradicted(
 
 def fit_robustly(data: SiteSeries) -> tuple[ErrorModel, SiteSeries]:
     """The error model, and the readings that it was fitted to."""
-    model, trusted, among = ErrorModel.fit(data), data, data.present.any(axis=0)
+    model, trusted, among = ErrorModel.fit(data), data, data.reports
     for _ in range(_MOST_FITS - 1 if data.reporting().site_count >= _FEWEST_SITES else 0):
         gone, shares = np.zeros(data.values.shape, bool), []
         for steps, sensors in blocks_of(trusted, among):

@@ -43,6 +43,11 @@ class SiteSeries:
         return ~np.isnan(self.values)
 
     @property
+    def reports(self) -> Mask:
+        """Which sensors have any reading."""
+        return np.asarray(self.present.any(axis=0))
+
+    @property
     def site_count(self) -> int:
         return len(np.unique(self.sites))
 
@@ -64,4 +69,4 @@ class SiteSeries:
 
     def reporting(self) -> "SiteSeries":
         """Without the sensors that have no reading."""
-        return self.take(sensors=np.flatnonzero(self.present.any(axis=0)))
+        return self.take(sensors=np.flatnonzero(self.reports))

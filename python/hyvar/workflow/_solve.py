@@ -50,8 +50,8 @@ class BlockSolver:
         if (fitted := problem.fitted) is not None:
             state, std = fitted.analyse(block, states)
             own, rejected = fitted.conditioned, fitted.rejected[block]
-            std = None if problem.options.no_std else std
-            return Solved(state, std, rejected, own.converged, 0, {own.solver}, fitted.distance is None)
+            shown = None if problem.options.no_std else std
+            return Solved(state, shown, rejected, own.converged, 0, {own.solver}, fitted.distance is None)
         length = problem.options.window or (1 if problem.flowing else len(block))
         method = self._window if problem.options.window else self._steps
         # These would count steps from the start of a block; the run gives warnings of its own at the end.
