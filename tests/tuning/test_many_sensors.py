@@ -133,7 +133,7 @@ def test_a_sample_for_the_fit_spans_all_scales_and_stays_put_when_readings_are_s
     data = SiteSeries(rows[:, 0], None, known, rows, np.arange(9000), Setting(0.01, 1.4, 1.4, 0.0, (), False, False))
     blocks = [sensors for _, sensors in blocks_of(data)]
     areas = sorted(np.prod(np.ptp(known.across[:2, sensors], axis=1)) for sensors in blocks)
-    assert areas[0] < 0.02 and 0.04 < areas[-3] < areas[-2] < 0.5 and areas[-1] > 0.9
+    assert areas[0] < 0.02 and areas[-1] > 0.9 and np.max(np.diff(np.log(areas))) < np.log(3)
     assert len(np.unique(np.concatenate(blocks))) == sum(map(len, blocks))
     fewer = blocks_of(data.without(np.arange(9000)[None] == blocks[0][0]), np.ones(9000, bool))
     assert np.array_equal(np.concatenate([sensors for _, sensors in fewer]), np.concatenate(blocks)[1:])

@@ -47,14 +47,13 @@ def patches_round(
 
     def patch(core: Indices, way: int | None = None) -> Indices:
         box = np.concatenate([points[core].min(axis=0), points[core].max(axis=0)])[None]
-        barred = (
-            {}
-            if way is None
-            else {"keys": keys[way], "barred": keys[way][core[:1, None]] + np.arange(2, dtype=np.int32)}
+        labels = None if way is None else keys[way]
+        barred = None if labels is None else labels[core[:1, None]] + np.arange(2, dtype=np.int32)
+        return np.union1d(
+            core, tree.representatives[tree.nearest(box, _OUTSIDE, 3 * _BLOCK, far, keys=labels, barred=barred).items]
         )
-        return np.union1d(core, tree.representatives[tree.nearest(box, _OUTSIDE, 3 * _BLOCK, far, **barred).items])
 
-    for block in halves(1.0 * points, np.arange(len(points)), _BLOCK):
+    for block in halves(points.astype(np.float64), np.arange(len(points)), _BLOCK):
         block = block[wanted[block]]
         small = [(way, own) for way in range(len(keys)) if len(own := block[~large[way][block]])]
         if small:

@@ -60,7 +60,7 @@ def two_way_distance(posterior: LocalTwoWay) -> dict[str, float]:
     tiles = tiling.tiles(posterior.simplified(posterior.cover))
     widest = np.argmax([np.diff(box.reshape(2, -1), axis=0).sum() for box, _ in tiles])
     tiles = [tiles[number] for number in np.union1d(evenly(np.arange(len(tiles)), _TILES + 1)[1:-1], [widest])]
-    chosen = [evenly(members, _PLACES) for _, members in tiles]
+    chosen = [evenly(members.astype(np.int64), _PLACES) for _, members in tiles]
     each = zip(tiles, chosen, strict=True)
     mean = np.hstack([_mean_near(posterior, posterior.cover.take(own), box) for (box, _), own in each])
     places = posterior.cover.take(np.concatenate(chosen))

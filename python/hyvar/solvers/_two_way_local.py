@@ -15,7 +15,7 @@ import numpy as np
 from hyvar import kernels
 from hyvar._checks import Array, Indices, Mask, fits
 from hyvar.covariance import Pairwise
-from hyvar.innovations import NeighbourFactor, Neighbourhoods
+from hyvar.innovations import NeighbourFactor, Neighbourhoods, evenly
 from hyvar.solvers._axis_modes import AxisModes
 from hyvar.solvers._local import LocalSystem
 from hyvar.solvers._local_covariance import LocalCovariance
@@ -28,10 +28,10 @@ _NEIGHBOURS = 24
 # a mean, in standard deviations. The last is a share of the first residual, below which there is only rounding.
 _EACH, _IN_ALL, _ROUNDING = 1e-6, 1e-2, 1e-22
 _MOST_ITERATIONS, _KEPT_DIRECTIONS = 400, 10
-# A term may lose this share of the noise, over the root of the number of readings at a step. The noise counts as at
-# least a share of the field's variance.
-_NEGLIGIBLE, _LEAST_NOISE = 0.05, 1e-3
-# About this share of the noise is left in the posterior variance, even among many readings.
+# A term may lose this share of what a reading's neighbours leave unexplained, over the root of the number of readings at
+# a step, which counts as at least the second number.
+_NEGLIGIBLE, _FEW = 0.05, 2500
+# About this share of the same is left in the posterior variance, even among many readings.
 _BLUR = 0.1
 # To check a variance, one step takes so many cells, and a series so many times its usual number.
 _CLOSER_CELLS, _WIDER = 1600, 3
@@ -44,6 +44,13 @@ _LONG, _PATCH_BYTES = 48, 5e5
 def _posterior_root(information: Array) -> Array:
     """F such that FᵀF is the posterior covariance of slopes whose prior covariance is the identity."""
     return lower_inverse(lower_root(information + np.eye(len(information))))
+
+
+def _unexplained(part: Pairwise, noise: Array) -> float:
+    """The usual variance of a reading, given its neighbours."""
+    every = np.arange(len(part))
+    used, some = Neighbourhoods.around(part, every, _NEIGHBOURS, evenly(every, 200)).compact()
+    return float(np.median(NeighbourFactor(part[used], noise[used], some).pivots) ** 2)
 
 
 class _Inverse:
@@ -104,7 +111,10 @@ class _Equations:
         self._both = _Inverse(terms.both(self._steps), slopes, self._mean_noise)
         # The root is triangular, so its first rows are those of the persisting slopes alone.
         count = len(terms.persisting_slopes)
-        self.roots = SlopeRoots(self._both.root[:count, :count], root, self._each_step.roots)
+        # The mean of the passing slopes is hard to tell from those. A step's own readings make up for that, if it has any.
+        own, mean = self._each_step.roots.transpose(0, 2, 1) @ self._each_step.roots, self._both.root[:, count:]
+        passing = np.array([lower_root(each + each @ mean.T @ mean @ each / self._steps).T for each in own])
+        self.roots = SlopeRoots(self._both.root[:count, :count], root, passing)
 
     def _weighted(self, rows: Array) -> Array:
         return np.asarray(self._each_step(rows) - np.einsum("kqp,kp->q", self._explained, rows) @ self._explained)
@@ -166,8 +176,8 @@ class LocalTwoWay:
         # Rounding hides any error that is smaller than this.
         self.noise = noise = np.maximum(noise, kernels.JITTER * variance)
         self.precision, self.departures = np.where(np.isnan(departures), 0.0, 1 / noise), np.nan_to_num(departures)
-        usual = max(float(np.median(1 / self.precision.max(axis=0))), _LEAST_NOISE * float(variance.mean()))
-        negligible = _NEGLIGIBLE * usual / np.sqrt(np.count_nonzero(self.precision) / len(departures))
+        usual = _unexplained(terms.passing, 1 / self.precision.max(axis=0))
+        negligible = _NEGLIGIBLE / np.sqrt(max(np.count_nonzero(self.precision) / len(departures), _FEW)) * usual
         each = zip(terms.parts, cover.parts, (negligible / np.sqrt(len(departures)), negligible), strict=True)
         self._modes = [AxisModes(*own) for own in each]
         self._sensors, self._cover = self.simplified(terms), self.simplified(cover)

@@ -17,10 +17,9 @@ from hyvar.tuning._branch import Branch, BranchSystem, fit_branch
 from hyvar.tuning._rivals import rms
 from hyvar.tuning._site_series import SiteSeries
 
-# The parameters are fitted on blocks of at most so many sensors, and on at most so many blocks.
-_BLOCK, _BLOCKS = 256, 6
-# So many of the blocks are spread out instead, if there are sensors to spare.
-_WIDE = 3
+# The parameters are fitted on blocks of at most so many sensors. One step may have the most blocks, and a long series
+# the fewest.
+_BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS = 256, 6, 16
 # Steps are sampled so that their number times the square of the number of sensors stays below this.
 _WORK = 4e6
 _FEWEST_STEPS, _MOST_STEPS = 4, 500
@@ -40,25 +39,30 @@ def sampled_steps(data: SiteSeries, sensors: int | None = None) -> Indices:
     return evenly(np.flatnonzero(data.present.any(axis=1)), int(count))
 
 
+def _block_count(data: SiteSeries) -> int:
+    return max(_MOST_BLOCKS // len(data.values), _FEWEST_BLOCKS)
+
+
 def blocks_of(data: SiteSeries, among: Mask | None = None) -> list[tuple[Indices, Indices]]:
     """The steps and the sensors of each block on which the parameters are fitted.
 
-    If the blocks cannot hold every sensor, some are spread over ever wider regions, so that long lengths are seen too.
+    If the blocks cannot hold every sensor, half are spread over ever wider regions, so that long lengths are seen too.
     They are drawn from the sensors that have readings, or from `among` others, and then keep those that have.
     """
     present, positions = data.present, data.predictors.across.T
     free = data.reports if among is None else among.copy()
     every = list(halves(positions, np.flatnonzero(free), _BLOCK))
-    numbers = evenly(np.arange(len(every)), _BLOCKS)
-    chosen = [every[number] for number in numbers]
-    if len(every) > _BLOCKS:
-        free[np.concatenate(chosen[_WIDE:])] = False
-        for wide in reversed(range(_WIDE)):
-            # So many compact blocks make up the region. They are a power of two, and so is their whole number.
-            span = 2 ** round(math.log2(len(every)) * (_WIDE - wide) / _WIDE)
-            region = np.concatenate(every[numbers[wide] // span * span :][:span])
-            chosen[wide] = evenly(region[free[region]], _BLOCK)
-            free[chosen[wide]] = False
+    numbers = evenly(np.arange(len(every)), _block_count(data))
+    chosen, wide = [every[number] for number in numbers], len(numbers) // 2
+    if len(every) > len(chosen):
+        free[np.concatenate(chosen[wide:])] = False
+        for number in reversed(range(wide)):
+            # So many compact blocks make up the region.
+            span = 2 ** math.ceil(math.log2(len(every)) * (wide - number) / wide)
+            region = np.concatenate(every[numbers[number] // span * span :][:span])
+            chosen[number] = evenly(region[free[region]], _BLOCK)
+            free[chosen[number]] = False
+    chosen = [own for own in chosen if len(own)]
     size, blocks = int(math.hypot(*map(len, chosen))), []
     for sensors in map(np.sort, chosen):
         steps = sampled_steps(data.take(sensors=sensors), size)
@@ -91,7 +95,7 @@ class ErrorModel:
         chosen, earlier = blocks_of(data, among), start.branches if start else {}
         blocks, sensors = [data.take(*block) for block in chosen], data.reporting()
         widening = 1 + 2 / sensors.site_count
-        if len(sensors.sites) > _BLOCK * _BLOCKS:
+        if len(sensors.sites) > _BLOCK * _block_count(data):
             # Gross errors are looked for in the blocks only, so one elsewhere must not set the priors.
             sensors = data.take(sensors=np.sort(np.concatenate([own for _, own in chosen])))
         priors = {name: Branch.prior(transform, sensors) for name, transform in _transforms(sensors).items()}
