@@ -28,7 +28,7 @@ set_source_files_properties(cpp/bindings.cpp PROPERTIES
 function(add_kernels name)
   set(module _core_${name})
   pybind11_add_module(${module} NO_EXTRAS
-    cpp/bindings.cpp cpp/correlate.cpp cpp/letkf.cpp cpp/local.cpp cpp/pack.cpp cpp/recursive_filter.cpp
+    cpp/bindings.cpp cpp/correlate.cpp cpp/letkf.cpp cpp/local.cpp cpp/pack.cpp cpp/predict.cpp cpp/recursive_filter.cpp
     cpp/sampling.cpp cpp/schur.cpp cpp/series.cpp cpp/tree.cpp cpp/tridiagonal.cpp cpp/waves.cpp)
   set_target_properties(${module} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
   target_include_directories(${module} SYSTEM PRIVATE "${EIGEN_INCLUDE}")

@@ -1,4 +1,4 @@
-// What a few neighbours say of a group of readings or of places, and products with the sparse factor that results.
+// What a few neighbours say of a group of readings, and products with the sparse factor that results.
 #include "parallel.hpp"
 #include "small.hpp"
 
@@ -7,13 +7,6 @@ namespace {
 
 // Readings are alike enough to be averaged if the cosine between their features is above this.
 constexpr double kAlike = 0.98;
-
-double work_of(const PairModel& model, Readings readings, double size, double places) {
-  const double pair = readings.layers * (model.features() + 30.0 * model.terms.size());
-  return size * size * (readings.layers * pair / 2 + size / 6) + places * size * (pair + size / 2);
-}
-
-double mean_size(Lists lists) { return 1.0 * lists.starts[lists.count] / std::max<Index>(lists.count, 1); }
 
 HYVAR_INLINE double dot(const double* a, const double* b, Index size) {
   Vec total = splat(0);
@@ -138,13 +131,13 @@ void summarise(const PairModel& model, Readings readings, const Cell* cells, con
 
 void condition(const PairModel& model, Readings readings, Conditionals groups, double* coefficients, Team team) {
   const std::vector<Index> offsets = groups.offsets();
-  const double work = work_of(model, readings, mean_size(groups.neighbours) + mean_size(groups.members), 0);
+  const double work = work_of(model, readings, groups.neighbours.mean_size() + groups.members.mean_size(), 0);
   Loop(groups.members.count, 2 * work, team).run([&](Loop::Share& share) {
-    SmallSystem system(model, readings);
-    Room scratch;
+    SmallSystem<double> system(model, readings.layers);
+    Room<double> scratch;
     for (Index g; share.next(g);) {
       const Index count = groups.neighbours.size(g), size = groups.members.size(g), width = round_up(size, kWidth);
-      system.factor(groups.neighbours[g], count, groups.members[g], size);
+      system.factor(as_given(model, readings), groups.neighbours[g], count, groups.members[g], size);
       const Index second = system.second;
       double *rows = scratch.at_least(second * width), *out = coefficients + offsets[g];
       for (Index j = 0; j < second; ++j)
@@ -172,6 +165,9 @@ void sweep(Sweep kind, Conditionals groups, const double* coefficients, const do
     const auto pass = [&](bool backwards, auto step) {
       for (Index i = 0; i < total; ++i) {
         const Index g = backwards ? total - 1 - i : i;
+        // The coefficients stream from memory, and the processor does not foresee the jump to the next block.
+        if (const Index next = backwards ? g - 1 : g + 1; 0 <= next && next < total)
+          for (Index at = offsets[next]; at < offsets[next + 1]; at += 8) prefetch(coefficients, at);
         const Block block{coefficients + offsets[g], groups.neighbours[g],   groups.members[g],
                           groups.neighbours.size(g), groups.members.size(g), scratch.data(),
                           scratch.data() + longest};
@@ -203,74 +199,6 @@ void sweep(Sweep kind, Conditionals groups, const double* coefficients, const do
       for (Index i = 0; i < block.size; ++i) out[k * width + block.members[i]] += block.own[i];
       block.scatter(out + k * width, -1);
     });
-  });
-}
-
-void predict(const PairModel& model, Readings readings, const Prediction& job, Team team) {
-  const Conditionals& groups = job.groups;
-  const Index coordinates = model.coordinates(), first = coordinates + model.directions, features = model.features();
-  const Index sides = job.steps * job.scales, lanes = round_up(sides, kWidth);
-  const double size = mean_size(groups.neighbours), places = mean_size(groups.members);
-  const double work = work_of(model, readings, size, places) + sides * size * (size + places);
-  Loop(groups.members.count, work, team).run([&](Loop::Share& share) {
-    SmallSystem system(model, readings);
-    Room crossed, solved;
-    Buffer panel(model.row() * kBlock), means(sides * kBlock), totals(kBlock);
-    std::fill_n(panel.data() + first * kBlock, features * kBlock, 1.0);
-    for (Index g; share.next(g);) {
-      const Index count = groups.neighbours.size(g);
-      system.factor(groups.neighbours[g], count);
-      const Index depth = system.second;
-      double *rows = crossed.at_least(depth * kBlock), *weights = solved.at_least(depth * lanes);
-      if (job.values) {
-        std::fill_n(weights, depth * lanes, 0.0);
-        for (Index k = 0; k < sides; ++k)
-          for (Index j = 0; j < count; ++j)
-            weights[j * lanes + k] = job.values[k * readings.count + groups.neighbours[g][j]];
-        system.forward(weights, lanes, lanes);
-        system.backward(weights, lanes, lanes);
-      }
-      for (Index start = 0; start < groups.members.size(g); start += kBlock) {
-        const Int* own = groups.members[g] + start;
-        const Index used = std::min(kBlock, groups.members.size(g) - start), width = round_up(used, kWidth);
-        const auto gather = [&](const double* from, Index total, Index to) {
-          for (Index r = 0; r < total; ++r)
-            for (Index i = 0; i < used; ++i) panel.data()[(to + r) * kBlock + i] = from[r * job.places + own[i]];
-        };
-        gather(job.coordinates, coordinates, 0);
-        if (!job.values) gather(job.features, features, first);
-        system.cross({panel.data(), kBlock}, width, rows, kBlock);
-        if (!job.values) {
-          system.forward(rows, kBlock, width);
-          in_groups<kVectors>(width / kWidth, [&](auto vectors, Index v) {
-            Tile<1, vectors> tile;
-            tile.clear();
-            for (const double* row = rows + v * kWidth; row < rows + depth * kBlock; row += kBlock)
-              tile.each([=](Vec& x, int, int c) { x = madd(load(row + c), load(row + c), x); });
-            tile.write(totals.data() + v * kWidth, 0);
-          });
-          for (Index i = 0; i < used; ++i) job.out[own[i]] = totals.data()[i];
-          continue;
-        }
-        in_groups<kStep>(sides, [&](auto height, Index k) {
-          in_groups<kVectors>(width / kWidth, [&](auto vectors, Index v) {
-            Tile<height, vectors> tile;
-            tile.clear();
-            tile.add_product([&](int r, Index j) { return weights[j * lanes + k + r]; }, rows + v * kWidth, kBlock,
-                             count);
-            tile.write(means.data() + k * kBlock + v * kWidth, kBlock);
-          });
-        });
-        for (Index f = 0; f < job.scales; ++f) {
-          double* scale = totals.data();
-          for (Index i = 0; i < used; ++i) scale[i] = job.features[f * job.places + own[i]];
-          for (Index k = 0; k < job.steps; ++k) {
-            const double* mean = means.data() + (k * job.scales + f) * kBlock;
-            for (Index i = 0; i < used; ++i) job.out[k * job.places + own[i]] += scale[i] * mean[i];
-          }
-        }
-      }
-    }
   });
 }
 

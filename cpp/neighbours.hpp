@@ -22,10 +22,11 @@ struct Box {
 };
 
 // A binary tree has 2 count - 1 cells, each followed by its left half and then its right half. A cell holds the points
-// order[first:first + count]. Its representative is that of one of its halves, whichever is nearer its centre.
+// order[first:first + count], at so many `distinct` positions. Its representative is that of one of its halves,
+// whichever is nearer its centre.
 struct Cell {
   Box box;
-  Int first, count, representative, unused;
+  Int first, count, representative, distinct;
 };
 
 // Halves the points' bounding box along its longest side, again and again.
@@ -37,6 +38,7 @@ struct Lists {
   const std::int64_t* starts;
   const Int* items;
   Index size(Index i) const { return starts[i + 1] - starts[i]; }
+  double mean_size() const { return count ? 1.0 * starts[count] / count : 0; }
   const Int* operator[](Index i) const { return items + starts[i]; }
 };
 struct NewLists {

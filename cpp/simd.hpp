@@ -167,7 +167,10 @@ HYVAR_INLINE void prefetch(const T* base, Index offset) {
 }
 
 // cos(pi u) for u in [0, 1], as the sine series about u = 1/2: Eigen has no vector cosine of doubles.
-HYVAR_INLINE Vec cos_pi(Vec u) {
+template <class R>
+HYVAR_INLINE Simd<R> cos_pi(Simd<R> u) {
+  using Vec = Simd<R>;
+  const auto splat = [](double x) { return splat_as(static_cast<R>(x)); };
   const Vec x = splat(3.14159265358979323846) * (splat(0.5) - u), square = x * x;
   double coefficient = 1 / 51090942171709440000.0;  // 1 / 21!
   Vec series = splat(coefficient);

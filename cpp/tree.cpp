@@ -1,4 +1,5 @@
 // A tree of the readings' positions, and the tiles and lists of neighbours that are found with it.
+#include <functional>
 #include <limits>
 #include <numeric>
 
@@ -71,15 +72,29 @@ inline Box widened(Box box, Int halves) {
   return box;
 }
 
-// Calls visit(position) for each distinct position in the box, until it returns false.
+inline bool holds(const Box& outer, const Box& inner) {
+  Int out = 0;
+  for (int axis = 0; axis < kAxes; ++axis)
+    out |= (inner.low[axis] - outer.low[axis]) | (outer.high[axis] - inner.high[axis]);
+  return out >= 0;
+}
+
+// Calls visit(cell) for the largest cells within the box, until it returns false.
 template <class Visit>
 void within(const Cell* cells, const Box& box, Visit visit) {
   for (Index c = 0, end = 2 * Index{cells[0].count} - 1; c < end;) {
     const Cell& cell = cells[c];
-    const bool inside = meets(cell.box, box), open = inside && cell.count > 1 && squared_diagonal(cell.box) > 0;
-    if (inside && !open && !visit(cell.box)) return;
-    c += open ? 1 : 2 * Index{cell.count} - 1;
+    const bool whole = holds(box, cell.box);
+    if (whole && !visit(cell)) return;
+    c += !whole && meets(cell.box, box) ? 1 : 2 * Index{cell.count} - 1;
   }
+}
+
+// The number of distinct positions in the box, counted up to `most`.
+Int population(const Cell* cells, const Box& box, Index most) {
+  Index count = 0;
+  within(cells, box, [&](const Cell& cell) { return (count += cell.distinct) < most; });
+  return static_cast<Int>(std::min(count, most));
 }
 
 struct Point {
@@ -96,7 +111,7 @@ Int split(Cell& cell, Point* points, Point* spare, Int first, Int count) {
       box.low[axis] = std::min(box.low[axis], own[i].at[axis]);
       box.high[axis] = std::max(box.high[axis], own[i].at[axis]);
     }
-  cell = {box, first, count, own->index, 0};
+  cell = {box, first, count, own->index, 1};
   const int axis = longest_side(box);
   if (box.low[axis] == box.high[axis]) return count / 2;
   const Int middle = (box.low[axis] + box.high[axis]) / 2;
@@ -113,6 +128,7 @@ Int split(Cell& cell, Point* points, Point* spare, Int first, Int count) {
 void represent(Cell* cell, Lattice points) {
   const Int left = cell[1].representative, right = cell[2 * Index{cell[1].count}].representative;
   const auto distance = [&](Int i) { return off_centre(cell->box, box_of(points, i).low); };
+  if (squared_diagonal(cell->box)) cell->distinct = cell[1].distinct + cell[2 * Index{cell[1].count}].distinct;
   cell->representative = distance(right) < distance(left) ? right : left;
 }
 
@@ -169,10 +185,10 @@ void cut(const Cell* cells, const Box& box, Index most, std::vector<Patch>& tile
   const Index own = tiles.size();
   const int axis = longest_side(box);
   tiles.push_back({box, 0, axis, 0});
-  Index count = 0;
-  within(cells, widened(box, 1), [&](const Box&) { return ++count <= most; });
-  if (count <= most || box.low[axis] == box.high[axis])
-    return within(cells, widened(box, 2), [&](const Box&) { return ++tiles[own].crowd < 8 * most; });
+  if (population(cells, widened(box, 1), most + 1) <= most || box.low[axis] == box.high[axis]) {
+    tiles[own].crowd = population(cells, widened(box, 2), 8 * most);
+    return;
+  }
   cut(cells, half(box, axis, false), most, tiles);
   tiles[own].right = static_cast<Int>(tiles.size());
   cut(cells, half(box, axis, true), most, tiles);
@@ -341,30 +357,43 @@ NewLists locate(const Patch* tiles, Index count, Lattice points, Team team) {
 
 void spread_out(const Box* boxes, Lists members, Lattice points, const Cell* cells, Int* chosen, Team team) {
   Loop(members.count, 2e4, team).run([&](Loop::Share& share) {
-    std::vector<Box> near;
     for (Index t; share.next(t);) {
+      Int* best = chosen + t * kParts;
+      std::fill_n(best, kParts, -1);
+      if (!members.size(t)) continue;
       // A heap of boxes: those of i are 2 i and 2 i + 1, and the last kParts are the parts.
       Box parts[2 * kParts];
       parts[1] = boxes[t];
       for (Index i = 2; i < 2 * kParts; ++i) parts[i] = half(parts[i / 2], longest_side(parts[i / 2]), i % 2);
-      near.clear();
+      Int low[kAxes][kParts], high[kAxes][kParts], empty[kParts];
       Box reach = boxes[t];
       for (Index part = 0; part < kParts; ++part) {
         const Box own = widened(parts[kParts + part], 2);
+        empty[part] = -1;
         for (int axis = 0; axis < kAxes; ++axis) {
-          reach.low[axis] = std::min(reach.low[axis], own.low[axis]);
-          reach.high[axis] = std::max(reach.high[axis], own.high[axis]);
+          reach.low[axis] = std::min(reach.low[axis], low[axis][part] = own.low[axis]);
+          reach.high[axis] = std::max(reach.high[axis], high[axis][part] = own.high[axis]);
         }
       }
-      if (cells) within(cells, reach, [&](const Box& point) { return near.push_back(point), true; });
-      Int* best = chosen + t * kParts;
+      // The sign of empty[part] stays set for as long as no point has been found in or beside the part.
+      const auto any_empty = [&] { return std::accumulate(empty, empty + kParts, 0, std::bit_or<Int>()) < 0; };
+      if (cells)
+        within(cells, reach, [&](const Cell& top) {
+          for (const Cell* cell = &top; cell < &top + 2 * Index{top.count} - 1; ++cell) {
+            if (cell->count > 1) continue;
+            const Box point = cell->box;
+            for (Index part = 0; part < kParts; ++part) {
+              Int apart = 0;
+              for (int axis = 0; axis < kAxes; ++axis)
+                apart |= (point.low[axis] - low[axis][part]) | (high[axis][part] - point.low[axis]);
+              empty[part] &= apart;
+            }
+          }
+          return any_empty();
+        });
+      if (!any_empty()) continue;
       Long least[kParts];
-      for (Index part = 0; part < kParts; ++part) {
-        const Box own = widened(parts[kParts + part], 2);
-        const bool empty = std::none_of(near.begin(), near.end(), [&](const Box& point) { return meets(point, own); });
-        best[part] = -1, least[part] = empty ? std::numeric_limits<Long>::max() : -1;
-      }
-      if (*std::max_element(least, least + kParts) < 0) continue;
+      for (Index part = 0; part < kParts; ++part) least[part] = empty[part] < 0 ? std::numeric_limits<Long>::max() : -1;
       for (Index k = 0; k < members.size(t); ++k) {
         const Box point = box_of(points, members[t][k]);
         Index i = 1;
@@ -372,7 +401,7 @@ void spread_out(const Box* boxes, Lists members, Lattice points, const Cell* cel
         const Index part = i - kParts;
         const Long distance = cells ? off_centre(parts[i], point.low) : kFarthest - off_centre(parts[i], point.low);
         if (distance > least[part]) continue;
-        if (distance == least[part]) {
+        if (distance == least[part] && best[part] >= 0) {
           const Box other = box_of(points, best[part]);
           if (!std::lexicographical_compare(point.low, point.low + kAxes, other.low, other.low + kAxes)) continue;
         }

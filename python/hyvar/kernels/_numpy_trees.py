@@ -70,7 +70,8 @@ def build_tree(positions: Ints, cells: Ints, order: Ints, threads: int) -> None:
             count = int(left.sum())
             both = [grow(cell + 1, first, own[left]), grow(cell + 2 * count, first + count, own[~left])]
             best = both[np.argmin(_off_centre(box, points[both]))]
-        cells[cell] = *box, first, len(own), best, 0
+        distinct = cells[[cell + 1, cell + 2 * count], -1].sum() if (box[:AXES] < box[AXES:]).any() else 1
+        cells[cell] = *box, first, len(own), best, distinct
         return int(best)
 
     grow(0, 0, np.arange(len(points)))

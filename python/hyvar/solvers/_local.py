@@ -130,7 +130,9 @@ class LocalSystem:
         if not len(seen):
             return None
         sensors = self._sensors if len(seen) == len(self._noise) else self._sensors[seen]
-        return LocalVariance(sensors, self._noise[seen], self.covariance.places.local, self.covariance.gather)
+        covariance = self.covariance
+        tiling = covariance.tiling if len(self._noise) == self._size else None
+        return LocalVariance(sensors, self._noise[seen], covariance.places.local, covariance.gather, tiling)
 
     @cached_property
     def _woodbury(self) -> tuple[Array, Array]:

@@ -92,6 +92,12 @@ class LocalCovariance:
         term: PairTerm = places.terms[number]
         return places.with_terms([term])
 
+    @property
+    def tiling(self) -> Tiling | None:
+        """That of the sensors and the places, if there is just one."""
+        is_single = len(self.sensors.local.terms) == len(self._fields) == 1 and self.sensors.footprints is None
+        return next(iter(self._fields.values()))._tiling if is_single else None
+
     def product(self, weights: Array, low_rank: bool = True) -> Array:
         """H B Hᵀ w for each row w, with or without the terms of low rank."""
         rows = self.sensors.unread(weights)

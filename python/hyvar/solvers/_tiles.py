@@ -117,9 +117,11 @@ class LocalVariance:
     its own probes need.
     """
 
-    def __init__(self, sensors: Pairwise, noise: Array, places: Pairwise, gather: Gather) -> None:
+    def __init__(
+        self, sensors: Pairwise, noise: Array, places: Pairwise, gather: Gather, tiling: Tiling | None = None
+    ) -> None:
         (self._active, active), self._size = with_variance(places), len(places)
-        self._tiling = tiling = Tiling(sensors.centred, active, gather)
+        self._tiling = tiling = tiling or Tiling(sensors.centred, active, gather)
         self._means, self._mixed = kernels.summarise(sensors.readings(noise), tiling.tree)
         self._far = np.where(self._mixed, np.iinfo(np.int64).max, tiling.tree.far(1))
         even = np.flatnonzero(tiling.used & ~tiling.uneven)
