@@ -149,12 +149,15 @@ class Direct:
         if single is None or (weights := single.weights(self._precision)) is None:
             return None
         pulled, squares = single.pull(values, predicted, weights)
-        # A step with no readings, or with ones that are out of range, is left to double precision.
+        # Some steps are left to double precision: those with no readings, with readings that are out of range, or
+        # with so close a fit that the cost cancels.
         apart = ~((squares > 1 / SINGLE_RANGE) & (squares < SINGLE_RANGE**2) & np.isfinite(pulled).all(axis=1))
-        if np.count_nonzero(apart) > len(values) // 4:
-            return None
         pulled[apart] = squares[apart] = 0
         control, cost, failed, growth = self._solve_pulled(pulled, squares, gaps)
+        apart |= cost < 1e-3 * squares
+        if np.count_nonzero(apart) > len(values) // 4:
+            return None
+        squares[apart] = growth[apart] = 0
 
         # Rounding errors go as the innovation, so these ratios show where they weigh most.
         sizes = np.einsum("kc,kc->k", control, control), squares - 2 * cost, cost
