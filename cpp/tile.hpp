@@ -7,11 +7,9 @@
 
 namespace hyvar {
 
-// Two shapes fill the registers: a few rows of four vectors, and a panel of two vectors.
+// A few rows of four vectors fill the registers.
 constexpr int kShortRows = kRegisters == 32 ? 6 : 3;
 constexpr int kSpan = 4 * kWidth;
-constexpr int kPanelRows = kRegisters == 32 ? 12 : 6;
-constexpr int kPanelWidth = 2 * kWidth;
 
 template <int Rows, int Vectors, class R = double>
 struct Tile {

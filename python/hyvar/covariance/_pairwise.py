@@ -11,8 +11,11 @@ import scipy.sparse
 from hyvar import kernels
 from hyvar._checks import Array, Indices
 
-# A reading is taken to be that of one point if that changes it by less than this share of its error.
-_HARMLESS = 0.02
+# A reading may count as one blurred point if its footprint matters by less than this share of its error. That moves the
+# analysis by up to about 0.03 of its standard deviation, and the standard deviation by 0.5%.
+_HARMLESS = 0.042
+# Blurring keeps a mixture of Gaussians positive definite.
+_MIXTURES = (kernels.AUTO_REGRESSIVE, kernels.INVERSE_QUADRATIC)
 
 
 class PairTerm(NamedTuple):
@@ -40,7 +43,8 @@ class Pairwise:
     """A sum of terms at n places, or at n readings that each have a footprint of a few places.
 
     `coordinates` has three horizontal rows, and then those of the further axes, which have one each unless `widths`
-    gives them three.
+    gives them three. `blur` has a row for each direction: a mean square distance that is added to each place's squared
+    distance from any other, in the kernels for neighbours only.
     """
 
     def __init__(
@@ -49,7 +53,9 @@ class Pairwise:
         terms: Iterable[PairTerm],
         widths: Sequence[int] | None = None,
         footprints: Footprints | None = None,
+        blur: Array | None = None,
     ) -> None:
+        self.blur = blur
         self.coordinates, self.footprints = np.ascontiguousarray(coordinates), footprints
         self.terms = [term._replace(features=np.ascontiguousarray(term.features)) for term in terms if len(term[0])]
         self.widths = (1,) * (len(coordinates) - 3) if widths is None else tuple(widths)
@@ -58,7 +64,7 @@ class Pairwise:
         return (self.coordinates if self.footprints is None else self.footprints.points).shape[1]
 
     def with_terms(self, terms: Iterable[PairTerm]) -> "Pairwise":
-        return Pairwise(self.coordinates, terms, self.widths, self.footprints)
+        return Pairwise(self.coordinates, terms, self.widths, self.footprints, self.blur)
 
     @property
     def points(self) -> "Pairwise":
@@ -72,7 +78,8 @@ class Pairwise:
             weights, (places, within) = footprints.weights[:, places], np.unique(points, return_inverse=True)
             footprints = Footprints(within.reshape(points.shape), weights)
         terms = [term._replace(features=term.features[:, places]) for term in self.terms]
-        return Pairwise(self.coordinates[:, places], terms, self.widths, footprints)
+        blur = None if self.blur is None else self.blur[:, places]
+        return Pairwise(self.coordinates[:, places], terms, self.widths, footprints, blur)
 
     @staticmethod
     def joined(parts: "Sequence[Pairwise]") -> "Pairwise":
@@ -110,28 +117,42 @@ class Pairwise:
         return np.array([np.bincount(points.ravel(), (weights * row).ravel(), size) for row in rows]).reshape(-1, size)
 
     @cached_property
-    def centred(self) -> "Pairwise":
-        """With each reading as one point, in the middle of its footprint."""
-        if self.footprints is None:
-            return self
+    def _merged(self) -> "Pairwise":
+        """With each reading as one point, which is in the middle of its footprint and blurred by the footprint's size."""
+        assert self.footprints is not None
         (points, weights), terms = self.footprints, [own._replace(features=self.read(own[0])) for own in self.terms]
         shares = np.abs(weights) * np.sqrt(self.points.variance())[points]
         shares /= np.maximum(shares.sum(axis=0), np.finfo(float).tiny)
-        first = self.coordinates.take(points[0], axis=1)
-        moves = (
-            share * (self.coordinates.take(own, axis=1) - first) for own, share in zip(points, shares, strict=True)
-        )
-        return Pairwise(first + sum(moves), terms, self.widths)
+        moves = self.coordinates.take(points, axis=1)
+        first = moves[:, 0].copy()
+        moves -= first[:, None]
+        middle = np.einsum("ln,cln->cn", shares, moves)
+        moves -= middle[:, None]
+        squares = np.einsum("ln,cln,cln->cn", shares, moves, moves)
+        blur = np.add.reduceat(squares, np.cumsum([0, 3, *self.widths])[:-1])
+        return Pairwise(first + middle, terms, self.widths, None, blur)
+
+    @property
+    def centred(self) -> "Pairwise":
+        """With each reading as one point, in the middle of its footprint."""
+        return self if self.footprints is None else Pairwise(self._merged.coordinates, self._merged.terms, self.widths)
 
     def simplified(self, noise: Array) -> "Pairwise":
-        """`centred`, if beside this variance of the readings' errors that makes no difference."""
-        if self.footprints is None or not self.local.terms:
+        """With each reading as one blurred point, if beside this variance of their errors that makes no difference."""
+        specs = [spec for term in self.terms for spec, _ in term.correlations]
+        if self.footprints is None or any(callable(spec) or spec[0] not in _MIXTURES for spec in specs):
+            return self
+        if not specs:
             return self.centred
-        points, weights = self.footprints
-        both = Pairwise.joined([self.points, self.centred]).local
-        extra = self.coordinates.shape[1] + np.arange(len(self))
-        both.footprints = Footprints(np.vstack([points, extra]), np.vstack([weights, np.full(len(self), -1.0)]))
-        return self.centred if np.all(both.variance() <= _HARMLESS**2 * noise) else self
+        own, middle = self.local, self.centred.local
+        (centre,), at_centre, variance = middle._layers(), middle.variance(), own.variance()
+        shared = sum(kernels.covariances(own.model, layer.T, centre.T) for layer in own._layers())
+        # The first is the variance of a reading less the field at its centre. That misses what a smooth field loses.
+        changes = (
+            at_centre + variance - 2 * shared,
+            7 * (at_centre - variance) ** 2 / np.where(variance > 0, variance, 1),
+        )
+        return self._merged if np.all(np.maximum(*changes) <= _HARMLESS**2 * noise) else self
 
     @property
     def local(self) -> "Pairwise":
@@ -154,7 +175,7 @@ class Pairwise:
 
     def _layers(self) -> list[Array]:
         """The rows of each layer's points, as the kernels take them."""
-        spreads = np.zeros((1 + len(self.widths), self.coordinates.shape[1]))
+        spreads = np.zeros((1 + len(self.widths), self.coordinates.shape[1])) if self.blur is None else self.blur
         rows = np.vstack([self.coordinates, spreads, self.features])
         if self.footprints is None:
             return [rows]

@@ -23,8 +23,11 @@ TaperSpec: TypeAlias = tuple[int, float, tuple[float, ...]] | Callable[[Array], 
 
 def unpack(data: Packed, nodes: int) -> Array:
     """The (rows, nodes) array that `data` holds."""
-    rows = np.array(data.transpose(1, 0, 2), dtype=np.float64, order="C")
-    return rows.reshape(data.shape[1], len(data) * BLOCK)[:, :nodes]
+    rows, whole = np.empty((data.shape[1], nodes)), nodes // BLOCK
+    rows[:, : whole * BLOCK].reshape(len(rows), whole, BLOCK)[:] = data[:whole].transpose(1, 0, 2)
+    if nodes % BLOCK:
+        rows[:, whole * BLOCK :] = data[whole, :, : nodes % BLOCK]
+    return rows
 
 
 def _chunks(data: Packed, nodes: int, per_node: int) -> Iterator[tuple[slice, Array]]:

@@ -7,7 +7,7 @@ are, and every reading still reaches every place. Schäfer, Katzfuss and Owhadi,
 Kullback-Leibler Minimization".
 """
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -26,22 +26,27 @@ _EXCESS = 1.5e-5
 class _Field:
     """One term, at the points that sensors read and at some places."""
 
-    def __init__(self, points: Pairwise, places: Pairwise, gather: Gather) -> None:
+    def __init__(self, points: Pairwise, places: Pairwise, gather: Gather, noise: float) -> None:
         self._read, points = with_variance(points)
         self._features, (self._active, places) = points.features, with_variance(places)
         self._tiling = tiling = Tiling(points, places, gather)
         coordinates = np.hstack([points.coordinates, tiling.anchors.coordinates])
         tree = kernels.Tree(tiling.lattice(coordinates)) if len(tiling.anchors) else tiling.tree
         unit = Pairwise(coordinates, [points.terms[0]._replace(features=np.ones_like(coordinates[:1]))], points.widths)
+        if points.blur is not None:
+            unit.blur = np.pad(points.blur, ((0, 0), (0, len(tiling.anchors))))
         groups, far, self._size = coarse_to_fine(tree), tree.far(3), len(unit)
         sample = evenly(np.arange(len(groups[0])), _SAMPLED_GROUPS)
 
+        @cache
         def variances(count: int) -> Array:
             used, own = Neighbourhoods.within(tree, *groups, count, far, sample).compact()
             return NeighbourFactor(unit[used], 0.0, own).pivots ** 2 + 1e4 * kernels.JITTER
 
         count = enough(variances, lambda found, better: np.mean(found / better) <= 1 + _EXCESS, 92)
         self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, count, far))
+        # Noise smooths the analysis. Without enough of it, a tile must follow every turn of the readings round it.
+        count = int(1.44 * count) if noise < 4 * np.median(variances(count)) else count
         self._tree, self._unit, self._count = tree, unit.readings(0.0), max(count, 120)
 
     def _values(self, weights: Array) -> Array:
@@ -76,13 +81,16 @@ class _Field:
 
 
 class LocalCovariance:
-    """B between some sensors, and from them to some places. Terms of low rank are exact."""
+    """B between some sensors, and from them to some places. Terms of low rank are exact.
 
-    def __init__(self, sensors: Pairwise, places: Pairwise, gather: Gather = alone) -> None:
+    `noise` is roughly the variance of the more precise readings' errors, as a share of the background's.
+    """
+
+    def __init__(self, sensors: Pairwise, places: Pairwise, gather: Gather = alone, noise: float = np.inf) -> None:
         self.sensors, self.places, self.gather = sensors, places, gather
         points, self.low_rank = sensors.points, sensors.low_rank()
         self._fields = {
-            number: _Field(points.with_terms([term]), self._only(places, number), gather)
+            number: _Field(points.with_terms([term]), self._only(places, number), gather, noise)
             for number, term in enumerate(points.terms)
             if term.correlations and term.features.any()
         }

@@ -64,16 +64,24 @@ def local_parts(observed: ObservedCovariance) -> tuple[Pairwise, Pairwise]:
     return sensors, places
 
 
+def for_noise(sensors: Pairwise, noise: Array) -> tuple[Pairwise, float]:
+    """All that the stand-in for B knows of the readings' errors: `simplified` sensors, and the noise as a rough share."""
+    spread = sensors.centred.variance()
+    shares = np.sort(noise[spread > 0] / spread[spread > 0])
+    share = shares[len(shares) // 10] if len(shares) else 1.0
+    return sensors.simplified(noise), float(4.0 ** np.round(np.log2(np.clip(share, 1e-12, 1e4)) / 2 + 0.1))
+
+
 class LocalObserved(ObservedCovariance):
     """B as the local solver has it. Its weights suit this B alone, so the increments must come from it too."""
 
-    def __init__(self, exact: ObservedCovariance, sensors: Pairwise, places: Pairwise) -> None:
+    def __init__(self, exact: ObservedCovariance, sensors: Pairwise, places: Pairwise, noise: float) -> None:
         vars(self).update(vars(exact), controls=None)
-        self._exact, self._parts = exact, (sensors, places)
+        self._exact, self._parts = exact, (sensors, places, exact.from_each, noise)
 
     @cached_property
     def stand_in(self) -> LocalCovariance:
-        return LocalCovariance(*self._parts, self._exact.from_each)
+        return LocalCovariance(*self._parts)
 
     def observe(self, rows: Array) -> Array:
         return self._exact.observe(rows)
@@ -110,6 +118,10 @@ class Local:
         weights = self.system.solve(innovations)
         cost = self._alpha * np.einsum("ki,ki->k", weights, innovations) / 2
         return Solution(weights, cost, self.system.iterations, self.system.converged), []
+
+    def variance(self) -> Array:
+        found = self.system.variance()
+        return np.asarray(np.divide(found, self._alpha, out=found))
 
 
 class Guided:

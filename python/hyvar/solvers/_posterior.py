@@ -78,14 +78,14 @@ class Posterior:
         """(len(steps), n), or one row if it is the same for all of them."""
         solver, groups = self._solver, self._only(steps)
         patterns = [pattern for group in groups for pattern in group.patterns]
-        prior = solver.observed.covariance.variance()
-        uniform = len(patterns) == 1
-        require_memory(8.0 * (1 if uniform else len(steps)) * len(prior), "the variance at every step", "pass step=")
-        result = np.tile(prior / solver.settings.alpha, (1 if uniform else len(steps), 1))
+        uniform, nodes = len(patterns) == 1, solver.observed.covariance.shape[0]
+        require_memory(8.0 * (1 if uniform else len(steps)) * nodes, "the variance at every step", "pass step=")
+        result = np.empty((1 if uniform else len(steps), nodes))
+        if self._local is None or any(pattern.absent == solver.observed.count for pattern in patterns):
+            result[:] = (prior := solver.observed.covariance.variance()) / solver.settings.alpha
         if self._local is not None:
             for batch in self._local.batches("local", groups):
-                own = batch.factorisation.method.system.variance()
-                result[0 if uniform else batch.patterns[0].steps] = own / solver.settings.alpha
+                result[0 if uniform else batch.patterns[0].steps] = batch.factorisation.method.variance()
             return result
         if not self.exact:
             for pattern in patterns:

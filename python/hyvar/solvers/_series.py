@@ -19,7 +19,7 @@ from hyvar.solvers._direct import Direct
 from hyvar.solvers._dual import Reduced, dual_method
 from hyvar.solvers._factors import is_stiff
 from hyvar.solvers._iterative import Iterative
-from hyvar.solvers._many import Guided, Local, LocalObserved, Unserved, local_parts
+from hyvar.solvers._many import Guided, Local, LocalObserved, Unserved, for_noise, local_parts
 from hyvar.solvers._options import Gap, Solution, SolverOptions
 from hyvar.solvers._patterns import SameGaps, SameSigma, group_steps, pack_mask
 from hyvar.solvers._problems import ControlProblem, DualProblem
@@ -64,8 +64,8 @@ class SeriesSolver:
         self.observed, self.settings, self.error_covariance = observed, settings, error_covariance
         self.setup_work = setup_work(observed, error_covariance is not None)
         self._parts: tuple[Pairwise, Pairwise] | None = None
-        self._local: dict[bool, SeriesSolver] = {}
-        self._simple: dict[bytes, Pairwise] = {}
+        self._local: dict[tuple[bool, float], SeriesSolver] = {}
+        self._simple: dict[bytes, tuple[Pairwise, float]] = {}
         self.reset()
 
     def reset(self) -> None:
@@ -85,11 +85,13 @@ class SeriesSolver:
         self._parts = exact, places = self._parts or local_parts(self.observed)
         noise = self.settings.alpha * np.fmin.reduce(np.atleast_2d(sigma)) ** 2
         if (key := noise.tobytes()) not in self._simple:
-            self._simple = {key: exact.simplified(noise)}
-        if (is_exact := (sensors := self._simple[key]) is exact) not in self._local:
-            solver = SeriesSolver(LocalObserved(self.observed, sensors, places), replace(self.settings, solver="local"))
-            self._local[is_exact], solver.setup_work, solver.exact_sensors = solver, 0, exact
-        return self._local[is_exact]
+            self._simple = {key: for_noise(exact, noise)}
+        sensors, share = self._simple[key]
+        if (kind := (sensors is exact, share)) not in self._local:
+            observed = LocalObserved(self.observed, sensors, places, share)
+            self._local = {kind: (solver := SeriesSolver(observed, replace(self.settings, solver="local")))}
+            solver.setup_work, solver.exact_sensors = 0, exact
+        return self._local[kind]
 
     def without_huber(self) -> "SeriesSolver":
         solver = copy.copy(self)
