@@ -1,5 +1,6 @@
 """3D-Var for a running model, which keeps its set-up from one step to the next."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from hyvar.methods._var3d import analyse_3d
 from hyvar.observations import (
     FixedSensors,
 )
-from hyvar.solvers import SolverOptions
+from hyvar.solvers import SolverOptions, prefers_local
 
 
 class Analyser:
@@ -128,3 +129,16 @@ def expecting(steps: int, analyser: Analyser) -> Analyser:
     """The analyser, told how many steps will share its set-up."""
     analyser._expected_steps = steps
     return analyser
+
+
+def locally_if_cheaper(analyser: Analyser, count: int, steps: int, patterns: int, std: bool) -> bool:
+    """Turn ``solver="auto"`` into the local solver if the exact answer would cost too much, and say whether it did.
+
+    A step has up to `count` readings, and the steps have so many `patterns` of gaps and errors.
+    """
+    setup = analyser._setup
+    solver, nodes = setup.solver, int(setup.ranks.sum(setup.covariance.shape[0]))
+    is_open = solver.settings.solver == "auto" and setup.transform is None
+    if is_open and prefers_local(solver.observed, count, nodes, steps, patterns, std) and solver.can_be_local():
+        solver.settings = replace(solver.settings, solver="local")
+    return solver.settings.solver == "local"

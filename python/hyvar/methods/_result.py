@@ -192,6 +192,13 @@ class Analysis:
         return self._known().gain(step)
 
 
+def distance_of(result: Analysis, step: int) -> dict[str, Any]:
+    """How far one step of a local solver's analysis is from the exact one, at a sample of the nodes."""
+    errors = result._known().errors
+    assert isinstance(errors, Posterior)
+    return errors.distance(step)
+
+
 def of_each_step(form: Form, solution: Solution, rejected: Mask | None, clipped: Indices, **known: Any) -> Analysis:
     """An `Analysis` with plain numbers for one step and arrays for a series. Warns unless all steps converged."""
     converged = solution.converged

@@ -168,6 +168,8 @@ def analyse_3d(setup: Setup, background: Background, y: Array, sigma: Any, steps
             if solver.settings.huber is not None:
                 groups = solver.group(y, Hx, reweight(solver, solution, innovation(), sigma))
             errors = setup.posterior(solver, groups, solution.solver)
+            if solution.solver == "local":
+                errors.readings = y, Hx
 
     # 4. The analysis x + δx, moved into its bounds.
     with kernels.serial_blas:

@@ -11,7 +11,6 @@ from hyvar._parallel import SERIAL, Ranks
 from hyvar.covariance import batches, draw_controls
 from hyvar.solvers._cost import LARGEST_FACTOR, affords_exact_variance
 from hyvar.solvers._distance import distance_from_exact
-from hyvar.solvers._many import Unserved
 from hyvar.solvers._options import Solution
 from hyvar.solvers._patterns import SameSigma
 from hyvar.solvers._series import Factorisation, SeriesSolver
@@ -22,6 +21,9 @@ DRAWS = 200
 
 class Posterior:
     """Keeps what a solve knew, and computes nothing until asked."""
+
+    #: After a local solve, y and H x.
+    readings: tuple[Array, Array]
 
     def __init__(self, solver: SeriesSolver, groups: list[SameSigma], name: str, ranks: Ranks = SERIAL) -> None:
         if solver.settings.huber is not None:  # the groups' sigma already holds the Huber weights
@@ -42,15 +44,13 @@ class Posterior:
         """The local solver, if it gives the variance. Its error of 1% is less than that of any affordable sample."""
         if self.exact or self._name == "local":
             return None if self.exact else self._solver
-        try:
-            rootless = self._solver.observed.controls is None
-            return self._solver.local(np.array([group.sigma for group in self._groups])) if rootless else None
-        except Unserved:
-            return None
+        serves = self._solver.observed.controls is None and self._solver.can_be_local()
+        return self._solver.local(np.array([group.sigma for group in self._groups])) if serves else None
 
-    def distance(self, step: int, innovation: Array) -> dict[str, Any]:
-        """How far the local solver's analysis of one step's innovation is from the exact one."""
+    def distance(self, step: int) -> dict[str, Any]:
+        """How far the local solver's analysis of one step is from the exact one."""
         solver, (sigma, missing) = self._solver, self._at(step)
+        innovation = np.subtract(*(rows[step] for rows in self.readings), dtype=np.float64)
         noise = np.where(missing, np.inf, solver.settings.alpha * sigma**2)
         for batch in solver.batches("local", self._only(np.array([step]))):
             with kernels.serial_blas:

@@ -78,11 +78,22 @@ class SeriesSolver:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_kept": {}, "_parts": None, "_local": {}, "_simple": {}}
 
-    def local(self, sigma: Array) -> "SeriesSolver":
-        """The local solver of the same problem, for readings with these (p,) or (K, p) errors."""
+    def _local_parts(self) -> tuple[Pairwise, Pairwise]:
         if self.error_covariance is not None:
             raise Unserved("takes independent readings, and these have an error_covariance")
-        self._parts = exact, places = self._parts or local_parts(self.observed)
+        self._parts = self._parts or local_parts(self.observed)
+        return self._parts
+
+    def can_be_local(self) -> bool:
+        try:
+            self._local_parts()
+        except Unserved:
+            return False
+        return True
+
+    def local(self, sigma: Array) -> "SeriesSolver":
+        """The local solver of the same problem, for readings with these (p,) or (K, p) errors."""
+        exact, places = self._local_parts()
         noise = self.settings.alpha * np.fmin.reduce(np.atleast_2d(sigma)) ** 2
         if (key := noise.tobytes()) not in self._simple:
             self._simple = {key: for_noise(exact, noise)}

@@ -285,6 +285,15 @@ class Problem:
             words += [word for value in options.sigma for word in ("--sigma", repr(value))]
         self.flags = shlex.join(words)
 
+    def workload(self) -> tuple[int, int, int]:
+        """The most readings at a step, the steps that share a covariance, and about how many of those differ in their
+        gaps or errors from the one before.
+        """
+        missing, steps = np.isnan(self._before), 1 if self.flowing else len(self.series)
+        changes = self.observed.total((missing[1:] != missing[:-1]).sum(axis=1)) > 0
+        share = 1.0 if np.ndim(self.observed.sigma) == 2 or self.options.huber else changes.sum() / max(len(changes), 1)
+        return int(self.observed.total((~missing).sum(axis=1)).max()), steps, 1 + int(share * (steps - 1))
+
     def covariance_at(self, step: int) -> Any:
         """The covariance for a step, where each has its own ensemble."""
         assert self.members is not None

@@ -147,6 +147,7 @@ class _Run:
                 if not problem.series.everywhere(done):
                     self._block(block, wanted, solver, recorder)
                 bar.update(len(block))
+            self.record["distance_from_exact"] = solver.distance
             if problem.fitted:
                 problem.fitted.release()
             self.writer.flush()

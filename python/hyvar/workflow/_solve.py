@@ -9,11 +9,11 @@ import numpy as np
 from hyvar._checks import Array, Mask
 from hyvar._warnings import ConvergenceWarning, filtered
 from hyvar.io import Step, own_quantities
-from hyvar.methods import Analyser, Analysis, clip, envar4d, expecting
+from hyvar.methods import Analyser, Analysis, clip, distance_of, envar4d, expecting, locally_if_cheaper
 from hyvar.workflow._division import Share
 from hyvar.workflow._problem import Problem
 
-_FACTORED = ("direct", "dual")
+_FACTORED = ("direct", "dual", "local")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,8 @@ class BlockSolver:
         self._keywords: dict[str, Any] = {name: getattr(problem.options, name) for name in names}
         self._keywords |= {"transform": problem.transform, **problem.series.collective}
         self._analyser: Any = None
+        #: How far the local solver, if it ran, is from the exact answer at the typical step.
+        self.distance: dict[str, Any] | None = None
         self._last_std: tuple[bytes, Array] | None = None
 
     def __call__(self, block: range, states: Array, values: Array) -> Solved:
@@ -77,10 +79,13 @@ class BlockSolver:
             keywords: Any = {"error_covariance": observed.error_covariance, "replicated": observed.replicated}
             analyser = Analyser(covariance, operator=observed.operator, **keywords, **self._keywords)
             self._analyser = expecting(1 if problem.flowing else len(problem.series), analyser)
+            locally_if_cheaper(analyser, *problem.workload(), not problem.options.no_std)
         sigma = observed.sigma_at(block) if observed.error_covariance is None else None
         result = self._analyser(states, values, sigma=sigma)
         rejected = np.zeros(values.shape, bool) if result.rejected is None else result.rejected
         std = None if problem.options.no_std else self._std(result, np.isnan(values) | rejected)
+        if result.solver == "local" and problem.typical in block:
+            self.distance = distance_of(result, block.index(problem.typical))
         if result.solver not in _FACTORED:
             self._analyser.reset()
         return Solved.of(result, result.state, std, rejected)

@@ -22,6 +22,8 @@ from hyvar.workflow._statistics import RunStatistics
 
 FORMAT_VERSION = 1
 _LISTED_REJECTIONS = 10
+# A local solve is too far from the exact one beyond these errors of its mean and of its standard deviation.
+_FAR = (0.1, 0.02)
 _WORSE = 1.1
 # How a run is started and where it writes, as against what it computes.
 _INCIDENTAL = ("out", "overwrite", "resume", "quiet")
@@ -114,6 +116,14 @@ def _diagnostics(problem: Problem, statistics: RunStatistics, suspects: Sequence
     return result
 
 
+def _how_near(distance: dict[str, Any]) -> str:
+    return (
+        f"the local solver was used; at a sample of {distance['nodes']} nodes its analysis is within "
+        f"{distance['mean']:.2g} standard deviations of the exact one, and its standard deviation within "
+        f"{100 * distance['std']:.2g}%"
+    )
+
+
 def summarise(
     problem: Problem, statistics: RunStatistics, scored: Score, output: str | None, record: dict[str, Any]
 ) -> dict[str, Any]:
@@ -129,6 +139,8 @@ def summarise(
         )
     if not statistics.used:
         warn("no observation was used, so the analysis is the background")
+    if (distance := record["distance_from_exact"]) and (distance["mean"] > _FAR[0] or distance["std"] > _FAR[1]):
+        warn(f"{_how_near(distance)}, which is further than usual; {option('solver', 'dual')} is exact")
     _warn_of_rivals(scored)
     rejected = []
     for step, site, value, background in statistics.rejected:
@@ -149,6 +161,7 @@ def summarise(
         "fields": [field.label for field in series.fields],
         "output": output,
         "solver": statistics.solver,
+        "distance_from_exact": record["distance_from_exact"],
         "converged": statistics.converged,
         "iterations": statistics.iterations,
         "backend": kernels.backend_name(),
@@ -160,7 +173,7 @@ def summarise(
         "dropped_sensors": observed.dropped,
         "rejected": rejected,
         "diagnostics": _diagnostics(problem, statistics, scored.suspects),
-        "notes": observed.notes,
+        "notes": observed.notes + ([_how_near(distance)] if distance else []),
     }
     return dict(plain(summary))
 
@@ -194,6 +207,8 @@ def headlines(summary: dict[str, Any]) -> list[str]:
         lines += [f"  {verdict}" for verdict in verdicts(scores)]
     if fitted := summary["error_model"]:
         lines.append(fitted["description"])
+    if distance := summary.get("distance_from_exact"):
+        lines.append(_how_near(distance))
     if summary["analysis_error"] is not None:
         lines.append(
             f"fit to the {summary['observations_used']:,} observations used (relative): "
