@@ -91,6 +91,18 @@ for method in ("coherent", "independent", "mean"):
 
 for kind, network in itertools.product(["plain", "modes", "fraction", "svd", "exact", "hybrid"], ["field", "sensors"]):
     compare(kind, network, (kind, network))
+# Many sensors on every rank, an empty corner, and a covariance with a term of low rank.
+crowd = np.flatnonzero(points[:, :2].max(axis=1) > 0.4)[::2]
+found = []
+for nodes, group in (everything, None), (mine, comm):
+    own = np.intersect1d(crowd, nodes)
+    parts = covariance("plain", nodes, group), hv.DistanceCovariance(points[nodes, :2], 2.0, hv.SOAR(0.1))
+    readings = hv.Observations(truth[0, own], 0.5, np.searchsorted(nodes, own))
+    B = hv.HybridCovariance(zip((0.1, 1.0), parts, strict=True))
+    found.append(hv.var3d(background[0, nodes], readings, B, solver="local", comm=group))
+same(found[1].increment, found[0].increment, "local")
+same(found[1].std(), found[0].std(), "local")
+
 for solver, network in itertools.product(["direct", "dual", "cg", "lbfgs"], ["field", "sensors"]):
     compare("modes", network, (solver, network), solver=solver, tolerance=1e-11)
 compare("modes", "field", "huber", huber=1.5, bounds=(5, None))

@@ -1,11 +1,14 @@
 """The compiled kernels. The AVX2 and AVX-512 modules, and `_numpy`, have the same functions."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
 
 _A: TypeAlias = NDArray[Any]
 _Taper: TypeAlias = tuple[int, float, tuple[float, ...]]
+_Lists: TypeAlias = tuple[_A, _A]
+_Model: TypeAlias = tuple[Sequence[int], Sequence[tuple[int, Sequence[tuple[_Taper, int]]]]]
 
 openmp: bool
 
@@ -74,4 +77,43 @@ def recursive_filter(x: _A, coefficients: _A, reverse: bool, threads: int, /) ->
 def tridiagonal(x: _A, pivots: _A, ratios: _A, threads: int, /) -> None: ...
 def letkf(
     anomalies: _A, observed: _A, innovation: _A, indptr: _A, indices: _A, weights: _A, result: _A, threads: int, /
+) -> None: ...
+def build_tree(positions: _A, cells: _A, order: _A, threads: int, /) -> None: ...
+def nearest(
+    cells: _A,
+    far: _A | None,
+    reach: _A | None,
+    keys: _A | None,
+    barred: _A | None,
+    boxes: _A,
+    outside: int,
+    most: int,
+    threads: int,
+    /,
+) -> _Lists: ...
+def cover(cells: _A, weights: _A, mixed: _A | None, boxes: _A, wanted: _A, within: int, threads: int, /) -> _Lists: ...
+def cut_tiles(cells: _A, whole: _A, most: int, threads: int, /) -> _A: ...
+def locate(tiles: _A, positions: _A, threads: int, /) -> _Lists: ...
+def spread_out(boxes: _A, members: _Lists, positions: _A, cells: _A | None, chosen: _A, threads: int, /) -> None: ...
+def summarise(
+    model: _Model, table: _A, noise: _A, cells: _A, order: _A, means: _A, errors: _A, mixed: _A, threads: int, /
+) -> None: ...
+def condition(
+    model: _Model, table: _A, noise: _A, neighbours: _Lists, members: _Lists, coefficients: _A, threads: int, /
+) -> None: ...
+def sweep(
+    kind: int, neighbours: _Lists, members: _Lists, coefficients: _A, rows: _A, result: _A, threads: int, /
+) -> None: ...
+def predict(
+    model: _Model,
+    table: _A,
+    noise: _A,
+    neighbours: _Lists,
+    members: _Lists,
+    coordinates: _A,
+    features: _A,
+    values: _A | None,
+    result: _A,
+    threads: int,
+    /,
 ) -> None: ...

@@ -1,0 +1,41 @@
+"""A run takes the local solver when the exact one would be slow, and says how near it comes. The data is synthetic."""
+
+import json
+
+import numpy as np
+import pytest
+
+import hyvar as hv
+from hyvar.solvers import _cost
+
+POINTS = np.random.default_rng(0).random((2500, 2))
+HISTORY = hv.DistanceCovariance(POINTS, 1.0, hv.SOAR(0.1)).sample(6, seed=0)
+OPTIONS = {"points": POINTS, "covariance": "hybrid", "static_length": 0.1, "hybrid_weight": 0.3, "quiet": True}
+
+
+def run(sensors=900, **options):
+    readings = hv.Observations(HISTORY[3:, :sensors], 0.3, np.arange(sensors))
+    return hv.assimilate(HISTORY[:3], readings, **OPTIONS, **options)
+
+
+def test_a_small_problem_stays_exact():
+    summary = run(400).summary
+    assert (summary["solver"], summary["distance_from_exact"], summary["std_is_exact"]) == ("dual", None, True)
+
+
+def test_a_costly_one_is_solved_locally_and_says_so(monkeypatch, tmp_path):
+    monkeypatch.setattr(_cost, "_NEGLIGIBLE", 0)
+    monkeypatch.setattr(_cost, "_PREMIUM", 0.1)
+    ours, theirs = run(out=tmp_path, no_report=True), run(solver="dual")
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert (summary["solver"], summary["std_is_exact"]) == ("local", False)
+    distance, std = summary["distance_from_exact"], theirs.std()
+    assert 0 < distance["mean"] < 1.5 * np.abs((ours.state - theirs.state) / std).max() < 0.075
+    assert distance["std"] < 0.01 and np.abs(ours.std() / std - 1).max() < 0.01
+    assert "the local solver was used" in str(ours) and "the local solver was used" in summary["notes"][-1]
+
+
+def test_a_local_answer_that_is_far_from_exact_is_warned_of(monkeypatch):
+    monkeypatch.setattr("hyvar.solvers._local_covariance.enough", lambda *_: 2)
+    with pytest.warns(hv.HyvarWarning, match="further than usual"):
+        run(solver="local")
