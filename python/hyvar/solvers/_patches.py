@@ -12,7 +12,7 @@ from hyvar.covariance import PairTerm, Pairwise
 from hyvar.innovations import Lattice
 from hyvar.solvers._cells import halves, over_cells
 from hyvar.solvers._two_way import TwoWayPosterior, TwoWayPrediction
-from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms
+from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms, as_seen
 
 # Sensors are left out in blocks of at most this many.
 _BLOCK = 128
@@ -39,7 +39,7 @@ def patches_round(
 
     With a patch's sensors come the numbers of some groupings, and for each the sensors that this patch serves.
     """
-    positions = Lattice(sensors)(sensors.coordinates)
+    positions = Lattice(as_seen(sensors))(sensors.coordinates)
     tree, points = kernels.Tree(positions), np.pad(positions.T, ((0, 0), (0, kernels.AXES - len(positions))))
     far = tree.far(0)
     keys = [np.unique(groups, return_inverse=True)[1].astype(np.int32) for groups in groupings]
@@ -73,7 +73,7 @@ class PatchTiling:
 
     def __init__(self, sensors: TwoWayTerms, cover: TwoWayTerms) -> None:
         every = np.hstack([sensors.passing.coordinates, cover.passing.coordinates])
-        self._lattice = Lattice(sensors.both(), np.array([every.min(axis=1), every.max(axis=1)]))
+        self._lattice = Lattice(as_seen(sensors.both()), np.array([every.min(axis=1), every.max(axis=1)]))
         self.tree = tree = kernels.Tree(self._lattice(sensors.passing.coordinates))
         self._tiles = tree.tiles(self._lattice.whole, _AROUND)
         self._twins = (tree.far(0) == 0) & (tree.counts > 1) & (tree.counts <= _TWINS)

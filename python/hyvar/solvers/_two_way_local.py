@@ -21,18 +21,18 @@ from hyvar.solvers._local import LocalSystem
 from hyvar.solvers._local_covariance import LocalCovariance
 from hyvar.solvers._patches import Patches, PatchTiling, TwoWayVariance
 from hyvar.solvers._step_weights import lower_inverse, lower_root
-from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms
+from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms, as_seen
 
 _NEIGHBOURS = 24
 # The squared residual that may be left, for each reading and in all. The root of the total about bounds the error of
 # a mean, in standard deviations. The last is a share of the first residual, below which there is only rounding.
 _EACH, _IN_ALL, _ROUNDING = 1e-6, 1e-2, 1e-22
 _MOST_ITERATIONS, _KEPT_DIRECTIONS = 400, 10
-# A term may lose this share of what a reading's neighbours leave unexplained, over the root of the number of readings at
-# a step, which counts as at least the second number.
+# A term may lose this share of what a reading's neighbours leave unexplained, over the root of the number of readings
+# at a step, which counts as at least the second number.
 _NEGLIGIBLE, _FEW = 0.05, 2500
 # About this share of the same is left in the posterior variance, even among many readings.
-_BLUR = 0.1
+_LEFT = 0.1
 # To check a variance, one step takes so many cells, and a series so many times its usual number.
 _CLOSER_CELLS, _WIDER = 1600, 3
 # So many numbers are worked out ahead for the variance of later steps.
@@ -49,7 +49,7 @@ def _posterior_root(information: Array) -> Array:
 def _unexplained(part: Pairwise, noise: Array) -> float:
     """The usual variance of a reading, given its neighbours."""
     every = np.arange(len(part))
-    used, some = Neighbourhoods.around(part, every, _NEIGHBOURS, evenly(every, 200)).compact()
+    used, some = Neighbourhoods.around(as_seen(part), every, _NEIGHBOURS, evenly(every, 200)).compact()
     return float(np.median(NeighbourFactor(part[used], noise[used], some).pivots) ** 2)
 
 
@@ -57,7 +57,7 @@ class _Inverse:
     """About the inverse of a covariance with slopes and noise, by a neighbour factor and Woodbury's identity."""
 
     def __init__(self, part: Pairwise, slopes: Array, noise: Array) -> None:
-        self._factor = NeighbourFactor(part, noise, Neighbourhoods.earlier(part, _NEIGHBOURS))
+        self._factor = NeighbourFactor(part, noise, Neighbourhoods.earlier(as_seen(part), _NEIGHBOURS))
         solved = self._factor.solve(slopes)
         self.root = _posterior_root(solved @ slopes.T)
         self._explained = self.root @ solved
@@ -111,7 +111,7 @@ class _Equations:
         self._both = _Inverse(terms.both(self._steps), slopes, self._mean_noise)
         # The root is triangular, so its first rows are those of the persisting slopes alone.
         count = len(terms.persisting_slopes)
-        # The mean of the passing slopes is hard to tell from those. A step's own readings make up for that, if it has any.
+        # The mean of the passing slopes is hard to tell from those. Only a step's own readings make up for that.
         own, mean = self._each_step.roots.transpose(0, 2, 1) @ self._each_step.roots, self._both.root[:, count:]
         passing = np.array([lower_root(each + each @ mean.T @ mean @ each / self._steps).T for each in own])
         self.roots = SlopeRoots(self._both.root[:count, :count], root, passing)
@@ -183,8 +183,9 @@ class LocalTwoWay:
         self._sensors, self._cover = self.simplified(terms), self.simplified(cover)
         #: The most variance that the modes leave out at any sensor.
         self.usual_loss = float(np.max(variance - self._sensors.both().variance()))
+        share = float(np.quantile(1 / self.precision.max(axis=0) / variance, 0.1))
         both = zip(self._sensors.whole, self._cover.whole, strict=True)
-        self.parts = [LocalCovariance(*own, blur=_BLUR * usual) for own in both]
+        self.parts = [LocalCovariance(*own, noise=share, left=_LEFT * usual) for own in both]
         self.one_step = None if terms.persisting.terms else LocalSystem(self.parts[1], 1 / self.precision[0])
         if self.one_step is None:
             equations = _Equations(self._sensors, regressors, self.precision, self.parts)
