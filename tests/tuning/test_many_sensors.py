@@ -99,11 +99,13 @@ def test_the_local_posterior_is_near_the_exact_one_and_knows_how_near(steps, sta
     assert_allclose(some, found[:, :, :9], 1e-7)
 
 
-def test_an_iteration_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(_two_way_local, "_MOST_ITERATIONS", 1)
+def test_an_iteration_that_is_cut_short_says_so_or_tries_again(monkeypatch):
+    monkeypatch.setattr(_two_way_local, "_ATTEMPTS", [(24, 1)])
     model, data = drawn(4)
     data = data.take(sensors=slice(None, None, 8))
     assert not LocallyConditioned(model, data, data.predictors).converged
+    monkeypatch.setattr(_two_way_local, "_ATTEMPTS", [(24, 1), (48, 60)])
+    assert LocallyConditioned(model, data, data.predictors).converged
 
 
 def test_patches_leave_sites_and_clusters_out_as_the_whole_network_does():

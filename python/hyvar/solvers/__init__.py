@@ -15,7 +15,7 @@ from hyvar.solvers._unpreconditioned import StateSpaceSolver
 from hyvar.solvers._two_way import TwoWayPosterior, TwoWayPrediction
 from hyvar.solvers._step_weights import StepGroup
 from hyvar.solvers._cells import halves, halves_of, over_cells
-from hyvar.solvers._patches import patches_round
+from hyvar.solvers._patches import enough_width, patches_round
 from hyvar.solvers._two_way_local import LocalPrediction, LocalTwoWay
 from hyvar.solvers._two_way_terms import TwoWayTerms
 from hyvar.solvers._two_way_choice import two_way_costs, two_way_distance

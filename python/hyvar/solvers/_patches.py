@@ -9,7 +9,7 @@ import numpy as np
 from hyvar import kernels
 from hyvar._checks import Array, Indices, Mask
 from hyvar.covariance import PairTerm, Pairwise
-from hyvar.innovations import Lattice
+from hyvar.innovations import Lattice, evenly
 from hyvar.solvers._cells import halves, over_cells
 from hyvar.solvers._two_way import TwoWayPosterior, TwoWayPrediction
 from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms, as_seen
@@ -17,7 +17,7 @@ from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms, as_seen
 # Sensors are left out in blocks of at most this many.
 _BLOCK = 128
 # A patch has so many cells outside its block or its tile, and never more than the second number.
-_OUTSIDE, _MOST_OUTSIDE = 144, 800
+_OUTSIDE, _MOST_OUTSIDE = 144, 900
 # A tile that holds fewer sensors than this has more, up to so many times as many.
 _FULL, _EMPTY = 32, 3
 # A group of more sensors would leave too few of the others in a shared patch.
@@ -30,10 +30,25 @@ _TWINS = 3
 _LENGTHS = 8.0
 # The places of a tile are taken so many at a time.
 _RUN = 1024
+# A sample has so many tiles and so many places in each. The patches' width is settled on so many of its steps.
+_TILES, _PLACES, _PROBED_STEPS = 4, 48, 8
+# Patches are wide enough if doubling them changes the variances by this share, in root mean square.
+_SETTLED = 0.01
+
+
+def enough_width(variances: Callable[[int], Array]) -> int:
+    """How many times their usual number of cells the patches need, from the `variances` that each number gives."""
+    found = variances(1)
+    for wider in (1, 2):
+        better = variances(2 * wider)
+        if np.nanmean(np.square(found / np.maximum(better, np.finfo(float).tiny) - 1)) <= _SETTLED**2:
+            return wider
+        found = better
+    return 4
 
 
 def patches_round(
-    sensors: Pairwise, groupings: Sequence[Indices], wanted: Mask
+    sensors: Pairwise, groupings: Sequence[Indices], wanted: Mask, wider: int
 ) -> Iterator[tuple[Indices, list[tuple[int, Mask]]]]:
     """Patches in which each `wanted` sensor, under each grouping, has enough neighbours from other groups.
 
@@ -50,7 +65,12 @@ def patches_round(
         labels = None if way is None else keys[way]
         barred = None if labels is None else labels[core[:1, None]] + np.arange(2, dtype=np.int32)
         return np.union1d(
-            core, tree.representatives[tree.nearest(box, _OUTSIDE, 3 * _BLOCK, far, keys=labels, barred=barred).items]
+            core,
+            tree.representatives[
+                tree.nearest(
+                    box, wider * _OUTSIDE, wider * _OUTSIDE + 2 * _BLOCK, far, keys=labels, barred=barred
+                ).items
+            ],
         )
 
     for block in halves(points.astype(np.float64), np.arange(len(points)), _BLOCK):
@@ -84,6 +104,13 @@ class PatchTiling:
         each = zip(self._tiles[:, : 2 * kernels.AXES], np.split(members.items, members.starts[1:-1]), strict=True)
         return [(box, own) for box, own in each if len(own)]
 
+    def sample(self, places: TwoWayTerms) -> list[tuple[kernels.Ints, Indices]]:
+        """The widest of the `tiles` and a few others, each with some of its places."""
+        tiles = self.tiles(places)
+        widest = np.argmax([np.diff(box.reshape(2, -1), axis=0).sum() for box, _ in tiles])
+        chosen = (tiles[number] for number in np.union1d(evenly(np.arange(len(tiles)), _TILES + 1)[1:-1], [widest]))
+        return [(box, evenly(members.astype(np.int64), _PLACES)) for box, members in chosen]
+
     def cells(self, box: kernels.Ints, wider: int = 1) -> kernels.Ints:
         """The emptier a tile is, the more its places depend on sensors all round it, so the more cells it takes."""
         within = len(self.tree.nearest(box[None], 1, _FULL).items)
@@ -114,7 +141,13 @@ class TwoWayVariance:
     """
 
     def __init__(
-        self, tiling: PatchTiling, terms: TwoWayTerms, regressors: Array, precision: Array, roots: SlopeRoots
+        self,
+        tiling: PatchTiling,
+        terms: TwoWayTerms,
+        regressors: Array,
+        precision: Array,
+        roots: SlopeRoots,
+        cover: TwoWayTerms,
     ) -> None:
         """`precision` is (K, p): the inverse of each reading's noise, or zero where it is missing."""
         self._tiling, self._tree = tiling, (tree := tiling.tree)
@@ -128,6 +161,11 @@ class TwoWayVariance:
         counts = over_cells(tree, np.count_nonzero(precision, axis=0)) / np.count_nonzero(self._precision, axis=1)
         coordinates = self._means(terms.passing.coordinates)
         self._parts = [self._averaged(part, coordinates, sizes, counts) for part in terms.parts]
+
+        steps = evenly(np.arange(len(precision)), _PROBED_STEPS)
+        probes = cover.take(np.concatenate([members for _, members in tiling.sample(cover)]))
+        self._width = 1
+        self._width = enough_width(lambda wider: self(probes, steps, wider).rest)
 
     def _means(self, values: Array) -> Array:
         return np.asarray(over_cells(self._tree, np.ascontiguousarray(values.T)).T / self._tree.counts)
@@ -151,7 +189,7 @@ class TwoWayVariance:
             np.empty((len(steps), size)), np.empty((len(steps), len(roots.regressors), size)), roots.regressors
         )
         for box, members in self._tiling.tiles(places):
-            patch = (kept or {}).get(box.tobytes()) or _Patch(self, self._tiling.cells(box, wider))
+            patch = (kept or {}).get(box.tobytes()) or _Patch(self, self._tiling.cells(box, wider * self._width))
             predict = patch.at_steps(steps)
             for run in np.array_split(members, math.ceil(len(members) / _RUN)):
                 found.rest[:, run], found.predicted[:, :, run] = predict(places.take(run))

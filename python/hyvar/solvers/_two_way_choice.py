@@ -4,15 +4,12 @@ import numpy as np
 
 from hyvar import kernels
 from hyvar._checks import Array, Mask
-from hyvar.innovations import evenly
 from hyvar.solvers._two_way import TwoWayPosterior
 from hyvar.solvers._two_way_local import LocalPrediction, LocalTwoWay
 from hyvar.solvers._two_way_terms import TwoWayTerms
 
 # So many multiply-adds take a few seconds, which is not worth an approximation.
 _SMALL = 1e11
-# The distance is measured in so many tiles, at so many places in each.
-_TILES, _PLACES = 4, 48
 
 
 def two_way_costs(present: Mask, places: int, solves: int = 1) -> tuple[bool, float]:
@@ -56,14 +53,9 @@ def two_way_distance(posterior: LocalTwoWay) -> dict[str, float]:
 
     They are taken over all steps at some `nodes` of the cover, in the widest tile and a few others.
     """
-    tiling, steps = posterior.tiling, np.arange(len(posterior.solved))
-    tiles = tiling.tiles(posterior.simplified(posterior.cover))
-    widest = np.argmax([np.diff(box.reshape(2, -1), axis=0).sum() for box, _ in tiles])
-    tiles = [tiles[number] for number in np.union1d(evenly(np.arange(len(tiles)), _TILES + 1)[1:-1], [widest])]
-    chosen = [evenly(members.astype(np.int64), _PLACES) for _, members in tiles]
-    each = zip(tiles, chosen, strict=True)
-    mean = np.hstack([_mean_near(posterior, posterior.cover.take(own), box) for (box, _), own in each])
-    places = posterior.cover.take(np.concatenate(chosen))
+    tiles, steps = posterior.tiling.sample(posterior.simplified(posterior.cover)), np.arange(len(posterior.solved))
+    mean = np.hstack([_mean_near(posterior, posterior.cover.take(members), box) for box, members in tiles])
+    places = posterior.cover.take(np.concatenate([members for _, members in tiles]))
     ours, regressors = LocalPrediction(posterior, places), np.zeros((*posterior.regressors.shape[:2], mean.shape[1]))
     std = np.sqrt(np.maximum(ours.closer_variance(steps, regressors), np.finfo(float).tiny))
     return {

@@ -19,6 +19,7 @@ from hyvar.innovations import NeighbourFactor, Neighbourhoods, evenly
 from hyvar.solvers._axis_modes import AxisModes
 from hyvar.solvers._local import LocalSystem
 from hyvar.solvers._local_covariance import LocalCovariance
+from hyvar.solvers._many import for_noise
 from hyvar.solvers._patches import Patches, PatchTiling, TwoWayVariance
 from hyvar.solvers._step_weights import lower_inverse, lower_root
 from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms, as_seen
@@ -27,14 +28,15 @@ _NEIGHBOURS = 24
 # The squared residual that may be left, for each reading and in all. The root of the total about bounds the error of
 # a mean, in standard deviations. The last is a share of the first residual, below which there is only rounding.
 _EACH, _IN_ALL, _ROUNDING = 1e-6, 1e-2, 1e-22
-_MOST_ITERATIONS, _KEPT_DIRECTIONS = 400, 10
+# The neighbours and the iterations of each attempt, and the number of directions that are remembered.
+_ATTEMPTS, _KEPT_DIRECTIONS = [(_NEIGHBOURS, 60), (4 * _NEIGHBOURS, 300)], 60
 # A term may lose this share of what a reading's neighbours leave unexplained, over the root of the number of readings
 # at a step, which counts as at least the second number.
 _NEGLIGIBLE, _FEW = 0.05, 2500
 # About this share of the same is left in the posterior variance, even among many readings.
 _LEFT = 0.1
 # To check a variance, one step takes so many cells, and a series so many times its usual number.
-_CLOSER_CELLS, _WIDER = 1600, 3
+_CLOSER_CELLS, _WIDER = 1600, 2
 # So many numbers are worked out ahead for the variance of later steps.
 _AHEAD = 2**24
 # In a series of more steps than this, the patches are kept if there are so many bytes for each sensor.
@@ -56,8 +58,8 @@ def _unexplained(part: Pairwise, noise: Array) -> float:
 class _Inverse:
     """About the inverse of a covariance with slopes and noise, by a neighbour factor and Woodbury's identity."""
 
-    def __init__(self, part: Pairwise, slopes: Array, noise: Array) -> None:
-        self._factor = NeighbourFactor(part, noise, Neighbourhoods.earlier(as_seen(part), _NEIGHBOURS))
+    def __init__(self, part: Pairwise, slopes: Array, noise: Array, neighbours: int) -> None:
+        self._factor = NeighbourFactor(part, noise, Neighbourhoods.earlier(as_seen(part), neighbours))
         solved = self._factor.solve(slopes)
         self.root = _posterior_root(solved @ slopes.T)
         self._explained = self.root @ solved
@@ -69,14 +71,16 @@ class _Inverse:
 class _StepInverses:
     """About each D_k. Steps that have the same readings and the same noise share a factor."""
 
-    def __init__(self, terms: TwoWayTerms, precision: Array) -> None:
+    def __init__(self, terms: TwoWayTerms, precision: Array, neighbours: int) -> None:
         alike: dict[bytes, list[int]] = {}
         for step in np.flatnonzero(precision.any(axis=1)).tolist():
             alike.setdefault(precision[step].tobytes(), []).append(step)
         self.roots, self._each = np.tile(np.eye(len(terms.passing_slopes)), (len(precision), 1, 1)), []
         for steps in alike.values():
             read = np.flatnonzero(precision[steps[0]])
-            inverse = _Inverse(terms.passing[read], terms.passing_slopes[:, read], 1 / precision[steps[0], read])
+            inverse = _Inverse(
+                terms.passing[read], terms.passing_slopes[:, read], 1 / precision[steps[0], read], neighbours
+            )
             self.roots[steps] = inverse.root
             self._each.append((steps, read, inverse))
 
@@ -97,18 +101,20 @@ class _Equations:
     are measured through D in the first equation, and through A in the second.
     """
 
-    def __init__(self, terms: TwoWayTerms, regressors: Array, precision: Array, parts: list[LocalCovariance]) -> None:
+    def __init__(
+        self, terms: TwoWayTerms, regressors: Array, precision: Array, parts: list[LocalCovariance], neighbours: int
+    ) -> None:
         (self._persisting, self._passing), self._regressors = parts, regressors
         self._present: Mask = precision > 0
         self._noise, self._mean_noise = 1 / np.where(self._present, precision, np.inf), 1 / precision.sum(axis=0)
         self._steps = int(self._present.any(axis=1).sum())
-        self._each_step = _StepInverses(terms, precision)
+        self._each_step = _StepInverses(terms, precision, neighbours)
         weighted = self._each_step(regressors)
         root = _posterior_root(np.einsum("kap,kbp->ab", weighted, regressors))
         self._explained = root @ weighted
 
         slopes = np.vstack([terms.persisting_slopes, terms.passing_slopes / np.sqrt(self._steps)])
-        self._both = _Inverse(terms.both(self._steps), slopes, self._mean_noise)
+        self._both = _Inverse(terms.both(self._steps), slopes, self._mean_noise, neighbours)
         # The root is triangular, so its first rows are those of the persisting slopes alone.
         count = len(terms.persisting_slopes)
         # The mean of the passing slopes is hard to tell from those. Only a step's own readings make up for that.
@@ -134,7 +140,7 @@ class _Equations:
         image, seen = np.vstack([first, second]), np.vstack([self._weighted(first), self._of_mean(second)])
         return np.vstack([weights, summed]), image, seen
 
-    def solve(self, departures: Array) -> tuple[Array, bool]:
+    def solve(self, departures: Array, iterations: int) -> tuple[Array, bool]:
         """The solution, and whether it converged, by generalised conjugate residuals.
 
         Eisenstat, Elman and Schultz, "Variational Iterative Methods for Nonsymmetric Systems of Linear Equations".
@@ -142,7 +148,7 @@ class _Equations:
         residual, measured = (np.pad(rows, ((0, 1), (0, 0))) for rows in (departures, self._weighted(departures)))
         solution, earlier = np.zeros(residual.shape), deque[tuple[Array, Array, Array]](maxlen=_KEPT_DIRECTIONS)
         enough = max(min(_EACH * self._present.sum(), _IN_ALL), _ROUNDING * np.vdot(residual, measured))
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(iterations):
             if np.vdot(residual, measured) <= enough:
                 return solution, True
             step, image, seen = new = self._direction(measured)
@@ -183,19 +189,26 @@ class LocalTwoWay:
         self._sensors, self._cover = self.simplified(terms), self.simplified(cover)
         #: The most variance that the modes leave out at any sensor.
         self.usual_loss = float(np.max(variance - self._sensors.both().variance()))
-        share = float(np.quantile(1 / self.precision.max(axis=0) / variance, 0.1))
+        share = for_noise(terms.both(), 1 / self.precision.max(axis=0))[1]
         both = zip(self._sensors.whole, self._cover.whole, strict=True)
         self.parts = [LocalCovariance(*own, noise=share, left=_LEFT * usual) for own in both]
         self.one_step = None if terms.persisting.terms else LocalSystem(self.parts[1], 1 / self.precision[0])
         if self.one_step is None:
-            equations = _Equations(self._sensors, regressors, self.precision, self.parts)
-            solution, self.converged = equations.solve(self.departures)
+            for neighbours, iterations in _ATTEMPTS:
+                equations = _Equations(self._sensors, regressors, self.precision, self.parts, neighbours)
+                solution, self.converged = equations.solve(self.departures, iterations)
+                if self.converged:
+                    break
             self.solved, self.summed, self._roots = solution[:-1], solution[-1], equations.roots
         else:
             self.solved = self.one_step.solve(self.departures)
             self.summed, self.converged = self.solved[0], bool(self.one_step.converged.all())
         self.slopes = np.einsum("kqp,kp->q", regressors, self.solved)
-        self.chi_squared = float(np.vdot(self.solved, self.departures))
+        # The last term is what the iteration left of the second equation, which a large P would magnify.
+        gap = self.summed - self.solved.sum(axis=0)
+        self.chi_squared = float(
+            np.vdot(self.solved, self.departures) + self.parts[0].product(self.summed[None])[0] @ gap
+        )
 
     def simplified(self, places: TwoWayTerms) -> TwoWayTerms:
         """With modes in place of the further axes, where a few will do."""
@@ -208,7 +221,7 @@ class LocalTwoWay:
     @cached_property
     def patches(self) -> TwoWayVariance:
         """Of a series."""
-        return TwoWayVariance(self.tiling, self._sensors, self.regressors, self.precision, self._roots)
+        return TwoWayVariance(self.tiling, self._sensors, self.regressors, self.precision, self._roots, self._cover)
 
 
 class LocalPrediction:

@@ -118,10 +118,13 @@ class ErrorModel:
         transforms = [self.branches[name].frame.transform for name in self.weights]
         return Blend(transforms, list(self.weights.values()), means, [np.sqrt(own) for own in variances])
 
-    def left_out(self, data: SiteSeries, groupings: Sequence[Indices], wanted: Mask | None = None) -> list[Blend]:
+    def left_out(
+        self, data: SiteSeries, groupings: Sequence[Indices], wanted: Mask | None = None, wider: int = 1
+    ) -> list[Blend]:
         """For each way of grouping the sensors, every reading as the other groups predict it with these parameters.
 
-        With `wanted`, those sensors are each predicted from a patch of the others, and the rest may be NaN.
+        With `wanted`, those sensors are each predicted from a patch of the others, which may be made `wider`, and
+        the rest are NaN.
         """
         used = self.used
         if wanted is None:
@@ -129,7 +132,7 @@ class ErrorModel:
         else:
             found = np.full((len(used), len(groupings), 2, *data.values.shape), np.nan)
             layout = self.main.two_way(Features(data.predictors, self.main.frame)).both()
-            for sensors, served in patches_round(layout, groupings, wanted):
+            for sensors, served in patches_round(layout, groupings, wanted, wider):
                 patch, labels = data.take(sensors=sensors), [groupings[way][sensors] for way, _ in served]
                 for rows, branch in zip(found, used, strict=True):
                     for (way, judged), own in zip(served, _left_out(branch, patch, labels), strict=True):

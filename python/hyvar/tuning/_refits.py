@@ -6,7 +6,7 @@ import numpy as np
 
 from hyvar._checks import Array, Indices, Mask
 from hyvar.innovations import evenly
-from hyvar.solvers import halves
+from hyvar.solvers import enough_width, halves
 from hyvar.tuning._blend import Z95
 from hyvar.tuning._error_model import ErrorModel, sampled_steps
 from hyvar.tuning._site_series import SiteSeries
@@ -48,10 +48,18 @@ class Refits:
         blocks = [] if exact else list(halves(self.data.predictors.across.T, np.arange(len(self.sensors)), _BLOCK))
         for number in evenly(np.arange(len(blocks)), _BLOCKS):
             self.scored[blocks[number]] = True
+        self._wider = 1 if exact else self._width(blocks[len(blocks) // 2])
 
     def _without(self, fold: Mask) -> ErrorModel:
         others = self._trusted.take(sensors=np.setdiff1d(np.arange(len(self._trusted.sites)), self.sensors[fold]))
         return ErrorModel.fit(others, self._model) if self.refitted and others.present.any() else self._model
+
+    def _width(self, block: Indices) -> int:
+        """How wide the patches must be, by the variances in one block."""
+        wanted = np.isin(np.arange(len(self.sensors)), block)
+        return enough_width(
+            lambda wider: self._model.left_out(self.data, [self.data.sites], wanted, wider)[0].moments()[1] ** 2
+        )
 
     def predict(self, groupings: Sequence[Indices]) -> Array:
         """(groupings, 3, K, p): the mean, and the ends of the 95% interval, with each group left out in turn.
@@ -62,7 +70,9 @@ class Refits:
             return np.concatenate([self.predict([groups]) for groups in groupings])
         found = np.empty((len(groupings), 3, *self.data.values.shape))
         for fold in _folds(groupings[-1]) if self.refitted else [np.ones(len(self.sensors), bool)]:
-            blends = self._without(fold).left_out(self.data, groupings, None if self._exact else self.scored & fold)
+            blends = self._without(fold).left_out(
+                self.data, groupings, None if self._exact else self.scored & fold, self._wider
+            )
             for rows, blend in zip(found, blends, strict=True):
                 rows[:, :, fold] = np.array([blend.moments()[0], blend.at(-Z95), blend.at(Z95)])[:, :, fold]
         return found
