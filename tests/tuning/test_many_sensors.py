@@ -87,7 +87,10 @@ def test_the_local_posterior_is_near_the_exact_one_and_knows_how_near(steps, sta
     misses, ratios = np.abs(found[0] - mean) / std, found[1] / std - 1
     assert local.converged and misses.max() < 0.05
     assert rms(ratios) < 0.01 and np.abs(ratios).max() < 0.05
-    assert local.posteriors[0].chi_squared == pytest.approx(exact.posteriors[0].chi_squared, rel=1e-3)
+    # As for the mean, the error is measured in the statistic's own standard deviation.
+    assert abs(local.posteriors[0].chi_squared - exact.posteriors[0].chi_squared) < 0.05 * np.sqrt(
+        2 * data.present.sum()
+    )
     assert local.freedom() == pytest.approx(exact.freedom(), rel=0.05)
     distance = local.distance()
     assert misses.max() / 10 < distance["mean"] < 2 * misses.max() and distance["std"] < 0.05

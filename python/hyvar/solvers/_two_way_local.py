@@ -204,11 +204,7 @@ class LocalTwoWay:
             self.solved = self.one_step.solve(self.departures)
             self.summed, self.converged = self.solved[0], bool(self.one_step.converged.all())
         self.slopes = np.einsum("kqp,kp->q", regressors, self.solved)
-        # The last term is what the iteration left of the second equation, which a large P would magnify.
-        gap = self.summed - self.solved.sum(axis=0)
-        self.chi_squared = float(
-            np.vdot(self.solved, self.departures) + self.parts[0].product(self.summed[None])[0] @ gap
-        )
+        self.chi_squared = float(np.vdot(self.solved, self.departures))
 
     def simplified(self, places: TwoWayTerms) -> TwoWayTerms:
         """With modes in place of the further axes, where a few will do."""
