@@ -122,20 +122,20 @@ inline void bind_trees(py::module_& m) {
     Int* sorted = out<Int>(order, "order", {points.count});
     run(threads, [&](Team team) { build_tree(points, to, sorted, team); });
   });
-  m.def("nearest", [](Array cells, Optional far, Optional reach, Optional keys, Optional barred, Array boxes,
-                      Index outside, Index most, int threads) {
+  m.def("nearest", [](Array cells, Optional far, Optional keys, Optional barred, Array boxes, Index outside,
+                      Index spread, Index most, int threads) {
     const Index total = extent(cells, 0), points = (total + 1) / 2, count = extent(boxes, 0);
     require(keys.has_value() == barred.has_value(), "keys and barred go together");
     require(0 < outside && outside <= most && most < (1 << 30), "the counts are out of range");
     const Search job{tree(cells),
                      points,
                      in<std::int64_t>(far, "far", {total}),
-                     in<std::int64_t>(reach, "reach", {count}),
                      in<Int>(keys, "keys", {points}),
                      in<Int>(barred, "barred", {count, 2}),
                      boxed<Box>(boxes, "boxes"),
                      count,
                      outside,
+                     spread,
                      most};
     NewLists made;
     run(threads, [&](Team team) { made = nearest(job, team); });

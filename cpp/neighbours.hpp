@@ -46,17 +46,19 @@ struct NewLists {
   std::vector<Int> items;
 };
 
-// For each box, the cells within it and the `outside` nearest others, or all within its squared `reach` if those are
-// more, but at most `most`. They come in the tree's order. A cell stands for its points if it has one, or if its
-// squared distance is at least its entry in `far`. Its representative's key must lie outside the box's `barred` range
-// [from, to).
+// For each box, the cells within it and the `outside` nearest others, but at most `most`, in the tree's order. A cell
+// stands for its points if it has one, or if its squared distance is at least its entry in `far`. Its representative's
+// key must lie outside the box's `barred` range [from, to).
+//
+// So that a crowd cannot take every place, the number grows by a quarter at a time until the cells lie in `spread`
+// clumps. A clump is a largest cell whose diagonal is at most a sixth of the box's.
 struct Search {
   const Cell* cells;
   Index points;
-  const std::int64_t *far, *reach;
+  const std::int64_t* far;
   const Int *keys, *barred;
   const Box* boxes;
-  Index count, outside, most;
+  Index count, outside, spread, most;
 };
 NewLists nearest(const Search& job, Team team);
 

@@ -142,17 +142,34 @@ void grow(Cell* cell, Lattice lattice, Point* points, Point* spare, Int first, I
 
 struct Found {
   Long distance;
-  Int cell;
+  Int cell, clump;
   bool operator<(const Found& other) const {
     return distance < other.distance || (distance == other.distance && cell < other.cell);
   }
 };
 
-// Keeps the `count` nearest, in their order, and gives the distance of the last.
-Long keep_nearest(std::vector<Found>& found, std::vector<Found>& spare, Index count) {
+Found nth_nearest(const std::vector<Found>& found, std::vector<Found>& spare, Index count) {
   spare = found;
   std::nth_element(spare.begin(), spare.begin() + count - 1, spare.end());
-  const Found last = spare[count - 1];
+  return spare[count - 1];
+}
+
+// Whether the `count` nearest lie in `enough` clumps.
+bool are_spread(const std::vector<Found>& found, std::vector<Found>& spare, Index count, Index enough) {
+  Index total = 0, latest = -1;
+  for (const Found own : found) total += own.clump != latest, latest = own.clump;
+  // Each cell that is left out can take away only one.
+  if (total < enough || total - (static_cast<Index>(found.size()) - count) >= enough) return total >= enough;
+  const Found last = nth_nearest(found, spare, count);
+  total = 0, latest = -1;
+  for (const Found own : found)
+    if (!(last < own)) total += own.clump != latest, latest = own.clump;
+  return total >= enough;
+}
+
+// Keeps the `count` nearest, in their order, and gives the distance of the last.
+Long keep_nearest(std::vector<Found>& found, std::vector<Found>& spare, Index count) {
+  const Found last = nth_nearest(found, spare, count);
   Index kept = 0;
   for (const Found own : found) found[kept] = own, kept += !(last < own);
   found.resize(kept);
@@ -247,11 +264,10 @@ NewLists nearest(const Search& job, Team team) {
                Index q, std::vector<Int>& list) mutable {
       const Box box = job.boxes[q];
       const Int from = job.keys ? job.barred[2 * q] : 0, to = job.keys ? job.barred[2 * q + 1] : 0;
+      const Long small = squared_diagonal(box) / 36;
       Index wanted = 0;
-      const Long reach = job.reach ? std::clamp<Long>(job.reach[q], 0, kFarthest) : 0;
-      for (radius = std::max(reach, radius ? radius + radius / 4 : squared_diagonal(box));; radius = 2 * radius + 1) {
-        const bool everywhere = radius >= kFarthest;
-        Index inside = 0, reached = 0;
+      for (radius = radius ? radius + radius / 4 : squared_diagonal(box);; radius = 2 * radius + 1) {
+        Index inside = 0, clump = 0, clump_end = 0;
         Long next = kFarthest;
         found.clear();
         for (Index c = 0; c < end;) {
@@ -259,22 +275,29 @@ NewLists nearest(const Search& job, Team team) {
           const Long distance = squared_gap(cell.box, box);
           const bool allowed = !job.keys || range[c].first < from || range[c].second >= to;
           if (allowed && distance <= radius) {
+            if (c >= clump_end) {
+              clump = c;
+              if (job.spread && squared_diagonal(cell.box) <= small) clump_end = c + 2 * Index{cell.count} - 1;
+            }
             const auto is_barred = [&](Int key) { return from <= key && key < to; };
             if (cell.count > 1 &&
                 (!job.far || distance < job.far[c] || (job.keys && is_barred(job.keys[cell.representative])))) {
               ++c;
               continue;
             }
-            found.push_back({distance, static_cast<Int>(c)});
-            inside += distance == 0, reached += distance <= reach;
+            found.push_back({distance, static_cast<Int>(c), static_cast<Int>(clump)});
+            inside += distance == 0;
             if (static_cast<Index>(found.size()) >= 2 * job.most) radius = keep_nearest(found, spare, job.most) - 1;
           } else if (allowed) {
             next = std::min(next, distance);
           }
           c += 2 * Index{cell.count} - 1;
         }
-        wanted = std::min(job.most, std::max(inside + job.outside, reached));
-        if (static_cast<Index>(found.size()) >= wanted || everywhere || next == kFarthest) break;
+        const Index total = found.size();
+        wanted = std::max(wanted, std::min(job.most, inside + job.outside));
+        while (wanted <= total && wanted < job.most && !are_spread(found, spare, wanted, job.spread))
+          wanted = std::min(job.most, wanted + ceil_div(wanted, 4));
+        if (wanted <= total || next == kFarthest) break;
         radius = std::max(radius, next / 2);
       }
       wanted = std::min<Index>(wanted, found.size());

@@ -47,7 +47,8 @@ def geometry(kind):
         tiles,
         *members,
         *tree.nearest(boxes, 9, 14),
-        *tree.nearest(boxes, 5, 40, tree.far(1), np.full(len(boxes), 2**44), keys, barred),
+        *tree.nearest(boxes, 5, 40, tree.far(1), keys, barred, 1.5),
+        *tree.nearest(boxes, 30, 100, tree.far(3), spread=0.9),
         *tree.cover(boxes, 12, 6),
         *tree.cover(boxes, 7, 3, tree.counts % 3 == 2),
         kernels.spread_out(boxes, members, places, tree),
@@ -183,7 +184,7 @@ def test_broken_trees_and_lists_are_refused(compiled, rng):
         cells = tree.cells.copy()
         cells[row, column] = value
         with pytest.raises(ValueError, match="not a tree|does not fit"):
-            module.nearest(cells, None, None, None, None, boxes, 3, 3, 1)
+            module.nearest(cells, None, None, None, boxes, 3, 0, 3, 1)
     for lists in Lists.of([1], [5]), Lists.of([1], [-1]), Lists.of([2], [0]), Lists.of([1, 0], [0]):
         with pytest.raises(ValueError, match="out of range|every group"):
             module.condition(*readings, lists, one, np.empty(2), 1)

@@ -116,6 +116,7 @@ def problem(rng):
 
 
 @pytest.mark.parametrize("options", [{}, {"huber": 1.5}, {"background_check": 4.0, "bounds": (-1.0, None)}])
+@pytest.mark.filterwarnings("ignore:.*read a masked node")
 def test_a_series_with_gaps_a_mask_and_gross_errors(problem, options):
     (covariance, sensors, values), background = problem, np.ones((4, 1)) * np.where(GRID[:, 0] < 3, np.nan, 0.0)
     values[1, ::3] = values[2] = values[3, 5:] = np.nan
@@ -196,7 +197,7 @@ def test_what_it_cannot_take_is_refused(problem):
         ("transform", readings, covariance, {"transform": hv.LogTransform(9.0)}),
         ("linear operator", hv.Observations([1.0], 0.3, nonlinear), covariance, {}),
     ]:
-        with pytest.raises(ValueError, match=f'solver="local" .*{message}.*use solver="auto"'):
+        with pytest.raises(ValueError, match=f"solver='local' .*{message}.*use solver='auto'"):
             hv.var3d(zeros + 1, given, B, solver="local", **options)
 
 
@@ -234,6 +235,6 @@ def test_auto_solves_a_large_network_exactly_without_its_matrix(crowd, monkeypat
 def test_a_solve_that_cannot_fit_names_one_that_would(crowd, monkeypatch, solver):
     monkeypatch.setattr(_checks, "available_memory", lambda: 1e6 if solver == "local" else 1e8)
     monkeypatch.setattr(_checks, "_NEGLIGIBLE", 1e6)
-    others = "$" if solver == "local" else ', or solver="local"'
-    with pytest.raises(MemoryError, match=f'solver="{solver}" with 6,000 .* use solver="cg", [a-z ]*{others}'):
+    others = "$" if solver == "local" else ", or solver='local'"
+    with pytest.raises(MemoryError, match=f"solver='{solver}' with 6,000 .* use solver='cg', [a-z ]*{others}"):
         hv.var3d(np.zeros(6000), crowd[1], crowd[0], solver=solver)

@@ -115,12 +115,13 @@ class Neighbourhoods(NamedTuple):
 
     @classmethod
     def within(
-        cls, tree: Tree, boxes: Ints, groups: Lists, keys: Ints, count: int, far: Any = None, only: Any = None
+        cls, tree: Tree, boxes: Ints, groups: Lists, keys: Ints, count: int, only: Any = None, **search: Any
     ) -> "Neighbourhoods":
-        """`earlier`, for the groups of `coarse_to_fine` or `only` some. With `far`, one point may stand for many."""
+        """`earlier`, for the groups of `coarse_to_fine` or `only` some, and with more options of `Tree.nearest`."""
         numbers = np.arange(len(boxes)) if only is None else only
         barred = np.column_stack([numbers, np.full(len(numbers), len(boxes))]).astype(np.int32)
-        cells = tree.nearest(boxes[numbers], count, count + _LAST_GROUP, far, keys=keys, barred=barred)
+        most = 4 * count if search else count + _LAST_GROUP
+        cells = tree.nearest(boxes[numbers], count, most, keys=keys, barred=barred, **search)
         return cls(cells.naming(tree.representatives), groups if only is None else groups.take(only))
 
     @classmethod

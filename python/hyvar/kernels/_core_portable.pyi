@@ -82,11 +82,11 @@ def build_tree(positions: _A, cells: _A, order: _A, threads: int, /) -> None: ..
 def nearest(
     cells: _A,
     far: _A | None,
-    reach: _A | None,
     keys: _A | None,
     barred: _A | None,
     boxes: _A,
     outside: int,
+    spread: int,
     most: int,
     threads: int,
     /,

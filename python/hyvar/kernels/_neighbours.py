@@ -92,13 +92,15 @@ class Tree:
         outside: int,
         most: int,
         far: Indices | None = None,
-        reach: Indices | None = None,
         keys: Ints | None = None,
         barred: Ints | None = None,
+        spread: float = 0.0,
     ) -> Lists:
-        """For each box, the cells within it and the `outside` nearest others."""
-        boxes = np.ascontiguousarray(boxes)
-        return Lists(*_trees().nearest(self.cells, far, reach, keys, barred, boxes, outside, most, threads()))
+        """For each box, the cells within it and the `outside` nearest others. It takes more until they lie in
+        `spread` times as many separate clumps.
+        """
+        boxes, spread = np.ascontiguousarray(boxes), int(spread * outside)
+        return Lists(*_trees().nearest(self.cells, far, keys, barred, boxes, outside, spread, most, threads()))
 
     def cover(self, boxes: Ints, wanted: Any, within: int, mixed: Mask | None = None) -> Lists:
         """For each box, about the `wanted` number of cells that hold every point, and are smaller near the box."""

@@ -57,6 +57,12 @@ def _distances(cells: Ints, boxes: Ints) -> Iterator[Indices]:
         yield np.square(np.maximum(np.maximum(low - box[AXES:], box[:AXES] - high), 0)).sum(axis=0)
 
 
+def _outermost(marked: Mask, ends: Indices) -> Indices:
+    """The marked cells that lie within no other."""
+    found = np.flatnonzero(marked)
+    return found[found >= np.maximum.accumulate(np.append(0, ends[found]))[:-1]]
+
+
 def build_tree(positions: Ints, cells: Ints, order: Ints, threads: int) -> None:
     points = _rows(positions)
 
@@ -80,27 +86,32 @@ def build_tree(positions: Ints, cells: Ints, order: Ints, threads: int) -> None:
 def nearest(
     cells: Ints,
     far: Indices | None,
-    reach: Indices | None,
     keys: Ints | None,
     barred: Ints | None,
     boxes: Ints,
     outside: int,
+    spread: int,
     most: int,
     threads: int,
 ) -> Pair:
     numbers, counts, lists = np.arange(len(cells)), cells[:, _COUNT], []
     ends = numbers + 2 * counts - 1
+    squares = np.square(cells[:, AXES : 2 * AXES] - cells[:, :AXES], dtype=np.int64).sum(axis=1)
     own = None if keys is None else keys[cells[:, _REPRESENTATIVE]]
     for number, distance in enumerate(_distances(cells, boxes)):
         stands = (counts == 1) | (far is not None and far <= distance)
         if own is not None and barred is not None:
             stands &= (own < barred[number, 0]) | (own >= barred[number, 1])
-        # A cell that stands for its points hides the cells within it.
-        found = np.flatnonzero(stands)
-        found = found[found >= np.maximum.accumulate(np.append(0, ends[found]))[:-1]]
-        reached = 0 if reach is None else np.count_nonzero(distance[found] <= reach[number])
-        wanted = min(most, max(outside + np.count_nonzero(distance[found] == 0), reached))
-        lists.append(np.sort(found[np.argsort(distance[found], kind="stable")[:wanted]]))
+        found = _outermost(stands, ends)
+        found, wanted = (
+            found[np.argsort(distance[found], kind="stable")],
+            outside + np.count_nonzero(distance[found] == 0),
+        )
+        small = squares <= np.square(boxes[number, AXES:] - boxes[number, :AXES], dtype=np.int64).sum() // 36
+        clumps = np.searchsorted(_outermost(stands | small, ends), found, side="right")
+        while wanted < most and len(set(clumps[:wanted].tolist())) < spread:
+            wanted += -(-wanted // 4)
+        lists.append(np.sort(found[: min(wanted, most)]))
     return _pair(lists)
 
 

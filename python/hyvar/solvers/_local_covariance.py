@@ -8,6 +8,7 @@ Kullback-Leibler Minimization".
 """
 
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
@@ -35,16 +36,17 @@ class _Field:
         unit = Pairwise(coordinates, [points.terms[0]._replace(features=np.ones_like(coordinates[:1]))], points.widths)
         if points.blur is not None:
             unit.blur = np.pad(points.blur, ((0, 0), (0, len(tiling.anchors))))
-        groups, far, self._size = coarse_to_fine(tree), tree.far(3), len(unit)
+        groups, self._size = coarse_to_fine(tree), len(unit)
+        self._search: Any = {"far": tree.far(3), "spread": tiling.spread}
         sample = evenly(np.arange(len(groups[0])), _SAMPLED_GROUPS)
 
         @cache
         def variances(count: int) -> Array:
-            used, own = Neighbourhoods.within(tree, *groups, count, far, sample).compact()
+            used, own = Neighbourhoods.within(tree, *groups, count, sample, **self._search).compact()
             return NeighbourFactor(unit[used], 0.0, own).pivots ** 2 + 1e4 * kernels.JITTER
 
-        count = enough(variances, lambda found, better: np.mean(found / better) <= 1 + _EXCESS, 92)
-        self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, count, far))
+        count = enough(variances, lambda found, better: np.mean(found / better) <= 1 + _EXCESS)
+        self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, count, **self._search))
         # Noise smooths the analysis. Without enough of it, a tile must follow every turn of the readings round it.
         count = int(1.44 * count) if noise < 4 * np.median(variances(count)) else count
         self._tree, self._unit, self._count = tree, unit.readings(0.0), max(count, 120)
@@ -64,7 +66,7 @@ class _Field:
     def _tiles(self, places: Pairwise | None = None) -> tuple[kernels.Lists, kernels.Lists]:
         """The neighbours and the members of each run of places."""
         (tiles, members), tree, count = self._tiling.runs(places), self._tree, self._count
-        cells = tree.nearest(self._tiling.boxes[tiles], count, 4 * count, tree.far(2), self._tiling.reach(tiles, count))
+        cells = tree.nearest(self._tiling.boxes[tiles], count, 4 * count, **self._search)
         return cells.naming(tree.representatives), members
 
     _own_tiles = cached_property(_tiles)

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from hyvar import kernels
-from hyvar._checks import Array, Indices
+from hyvar._checks import Array, Indices, Mask
 from hyvar.covariance import Pairwise
 from hyvar.innovations import Lattice, evenly
 from hyvar.kernels import Lists, Tree
@@ -17,12 +17,10 @@ from hyvar.kernels import Lists, Tree
 Gather: TypeAlias = Callable[[Any], list[Any]]
 
 #: The numbers of neighbours that are tried in turn.
-COUNTS = (64, 92, 132, 190, 274, 394, 568)
+COUNTS = (92, 132, 190, 274, 394, 568)
 # A tile with a margin of half its size holds at most so many readings, and has at most so many neighbours within it.
 _AROUND, _WITHIN = 64, 80
 _MOST = 1600
-# With 132 neighbours a tile reaches at least so many spacings of its own readings, of which it is taken to have at least 8.
-_REACH = 4.3
 # A tile's places are shared out among the threads in runs of at most this length.
 _RUN = 2048
 _SAMPLED_TILES = 12
@@ -40,17 +38,17 @@ def with_variance(places: Pairwise) -> tuple[Indices | slice, Pairwise]:
     return (slice(None), places) if varies.all() else (own := np.flatnonzero(varies), places[own])
 
 
-def enough(variances: Callable[[int], Array], agree: Callable[[Array, Array], Any], least: int = 0) -> int:
+def enough(variances: Callable[[int], Array], agree: Callable[[Array, Array], Any]) -> int:
     """The fewest neighbours whose `variances` `agree` with those from the next number of them."""
     known = cache(variances)
-    tried = (count for count, more in pairwise(COUNTS) if count >= least and agree(known(count), known(more)))
+    tried = (count for count, more in pairwise(COUNTS) if agree(known(count), known(more)))
     return next(tried, COUNTS[-1])
 
 
 class Tiling:
     """Tiles that are small where the readings are dense. They do not depend on how processes share the places.
 
-    A tile is `uneven` if there is a gap between the readings in it, or a crowd of them beside it.
+    A tile is `uneven` if there is a gap between the readings in or beside it, or a crowd of them.
     """
 
     def __init__(self, sensors: Pairwise, places: Pairwise, gather: Gather) -> None:
@@ -58,16 +56,27 @@ class Tiling:
         own = [[rows.min(axis=1, initial=np.inf), rows.max(axis=1, initial=-np.inf)] for rows in sets]
         ends = np.concatenate(gather(own))
         self.lattice = Lattice(sensors, np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)]))
-        self.tree, self._gather = Tree(at_sensors := self.lattice(sensors.coordinates)), gather
+        self.tree, self._gather = Tree(self.lattice(sensors.coordinates)), gather
         self.places, self._positions = places, self.lattice(places.coordinates)
         self._tiles = self.tree.tiles(self.lattice.whole, _AROUND)
         self.boxes, self.members = self._tiles[:, : 2 * kernels.AXES], kernels.locate(self._tiles, self._positions)
-        self._within = kernels.locate(self._tiles, at_sensors).sizes
         self.used = np.any(gather(self.members.sizes > 0), axis=0)
         #: Places that fill the gaps between the readings, more sparsely the wider the gap.
         self.anchors, gaps = self._spread_out(np.arange(len(self.boxes)), self.tree)
-        usual = _AROUND * 1.5 ** len(self._positions)
-        self.uneven = (gaps.sizes > 0) | (self._tiles[:, 2 * kernels.AXES] > 1.25 * usual)
+        crowds = self._tiles[:, 2 * kernels.AXES] / (_AROUND * 1.5 ** len(self._positions))
+        self.uneven = (gaps.sizes > 0) | (crowds > 1.25)
+        # Even a network that is scattered at random has a few such tiles.
+        is_even = self.uneven.sum() <= 0.08 * self.used.sum() and crowds.max() <= 1.5
+        #: How many separate clumps a tile's neighbours must lie in, as a share of their usual number.
+        self.spread = 0.55 if is_even else 1.2
+        if not is_even and len(self.anchors):
+            self.uneven |= self._are_beside(Tree(self.lattice(self.anchors.coordinates)))
+
+    def _are_beside(self, tree: Tree) -> Mask:
+        """Which tiles have one of a tree's points within half their width."""
+        low, high = np.hsplit(self.boxes, 2)
+        nearest = tree.boxes[tree.nearest(self.boxes, 1, 1).items, : kernels.AXES]
+        return np.asarray(2 * np.maximum(low - nearest, nearest - high).max(axis=1) <= (high - low).max(axis=1))
 
     def locate(self, places: Pairwise) -> Lists:
         """Which of these places lie in each tile."""
@@ -80,16 +89,6 @@ class Tiling:
         tiles = np.repeat(np.arange(len(runs)), runs)
         starts = np.append(members.starts[tiles] + _RUN * kernels.runs(0, runs), len(members.items))
         return tiles, Lists(starts, members.items)
-
-    def reach(self, tiles: Indices, count: int) -> Indices:
-        """The squared distance that `count` neighbours would reach if the readings were as sparse as in each tile.
-
-        It keeps a crowd on one side from taking every place among the neighbours.
-        """
-        sides = np.sort(self.boxes[tiles, kernels.AXES :] - self.boxes[tiles, : kernels.AXES]).astype(np.float64)
-        areas = sides[:, -1] * np.maximum(sides[:, -2], sides[:, -1] / 2)
-        within = np.where(self.uneven[tiles], 8, np.maximum(self._within[tiles], 8))
-        return np.asarray(_REACH**2 * count / 132 * areas / within).astype(np.int64)
 
     def _spread_out(self, tiles: Indices, apart_from: Tree | None) -> tuple[Pairwise, Lists]:
         def chosen(places: Pairwise, members: Lists, positions: kernels.Ints) -> tuple[Pairwise, Lists]:
@@ -123,34 +122,42 @@ class LocalVariance:
         (self._active, active), self._size = with_variance(places), len(places)
         self._tiling = tiling = tiling or Tiling(sensors.centred, active, gather)
         self._means, self._mixed = kernels.summarise(sensors.readings(noise), tiling.tree)
-        self._far = np.where(self._mixed, np.iinfo(np.int64).max, tiling.tree.far(1))
         even = np.flatnonzero(tiling.used & ~tiling.uneven)
         even = evenly(even, _SAMPLED_TILES) if len(even) else even
-        probed = partial(self._probed, even, *tiling.probes(even), False)
-        self._count = count = enough(probed, lambda found, better: np.all(np.abs(found / better - 1) <= _EXCESS / 4))
+        sample = tiling.probes(even)
+        # Noisy readings are best taken in many, as means. Precise ones also give slopes, which a mean would lose.
+        ways = [np.where(self._mixed, np.iinfo(np.int64).max, tiling.tree.far(level)) for level in (1, 3)]
+
+        @cache
+        def better_way(count: int) -> tuple[Array, Indices]:
+            found = [self._probed(even, *sample, far, count) for far in ways]
+            return (found[0], ways[0]) if np.all(found[0] <= found[1] * (1 + _EXCESS / 8)) else (found[1], ways[1])
+
+        count = enough(lambda own: better_way(own)[0], lambda a, b: np.all(np.abs(a / b - 1) <= _EXCESS / 4))
+        self._count, self._far = count, better_way(count)[1]
         self._counts, tiles = np.full(len(tiling.used), 2 * count), np.flatnonzero(tiling.used & tiling.uneven)
         probes, members = tiling.probes(tiles)
-        found = self._probed(tiles, probes, members, True, count := min(count, 132))
+        found = self._probed(tiles, probes, members, None, count := min(count, 132))
         while len(tiles):
             count, sizes = 2 * count, members.sizes
-            better = self._probed(tiles, probes, members, True, count)
+            better = self._probed(tiles, probes, members, None, count)
             # Beside a gap the excess falls only as one over the number, so what is left is what was just gained.
             needed = count * np.maximum.reduceat(np.abs(found / better - 1), members.starts[:-1]) / _EXCESS
             self._counts[tiles] = np.clip(-(-needed // 32) * 32, 0.75 * count, _MOST)
             going = (needed > 2 * count) & (4 * count <= _MOST)
             tiles, members, found = tiles[going], members.take(np.flatnonzero(going)), better[np.repeat(going, sizes)]
 
-    def _explained(self, tiles: Indices, places: Pairwise, members: Lists, uneven: bool, counts: Any) -> Array:
+    def _explained(self, tiles: Indices, places: Pairwise, members: Lists, far: Indices | None, counts: Any) -> Array:
         tree, boxes = self._tiling.tree, self._tiling.boxes[tiles]
-        if uneven:
+        if far is None:
             near = tree.cover(boxes, counts, _WITHIN, self._mixed)
         else:
-            near = tree.nearest(boxes, counts, 3 * counts, self._far, self._tiling.reach(tiles, counts))
+            near = tree.nearest(boxes, counts, 3 * counts, far, spread=0.55)
         return kernels.explained(self._means, near, members, places.coordinates, places.features)
 
-    def _probed(self, tiles: Indices, probes: Pairwise, members: Lists, uneven: bool, count: int) -> Array:
+    def _probed(self, tiles: Indices, probes: Pairwise, members: Lists, far: Indices | None, count: int) -> Array:
         """The variance at each member, with a floor that is well above rounding."""
-        left = probes.variance() * (1 + 1e4 * kernels.JITTER) - self._explained(tiles, probes, members, uneven, count)
+        left = probes.variance() * (1 + 1e4 * kernels.JITTER) - self._explained(tiles, probes, members, far, count)
         return np.asarray(left[members.items])
 
     def __call__(self, places: Pairwise | None = None, cells: int | None = None) -> Array:
@@ -159,7 +166,7 @@ class LocalVariance:
         for uneven in (False, True):
             if len(runs := np.flatnonzero((self._tiling.uneven[tiles] | bool(cells)) == uneven)):
                 counts = cells or (self._counts[tiles[runs]] if uneven else self._count)
-                left -= self._explained(tiles[runs], own, members.take(runs), uneven, counts)
+                left -= self._explained(tiles[runs], own, members.take(runs), None if uneven else self._far, counts)
         if isinstance(active, slice):
             return np.maximum(left, 0, out=left)
         result = np.zeros(self._size if places is None else len(places))
