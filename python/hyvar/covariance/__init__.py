@@ -15,6 +15,7 @@ from hyvar.covariance._made_for import FieldRecord, MadeFor, check_fields, check
 from hyvar.covariance._made_for import pieces_of
 from hyvar.covariance._observed import ObservedCovariance, check_division, gathered
 from hyvar.covariance._pairs import Pairs, Places, observed_fields
+from hyvar.covariance._parts import split_diagonal
 from hyvar.covariance._recursive import RecursiveFilterCovariance
 from hyvar.covariance._roots import EPSILON, MatrixRoot, Root, batches, unit_rows, whitened
 from hyvar.covariance._sampling import METHODS, sample_ensemble
@@ -23,7 +24,7 @@ from hyvar.covariance._static import checked_model_error, full_root
 from hyvar.covariance._storage import load_covariance, save_covariance, save_with
 from hyvar.covariance._svd import TruncatedSVD
 from hyvar.covariance._tapers import SOAR, TAPERS, AutoRegressive, CosineTaper, GaspariCohn, InverseQuadratic
-from hyvar.covariance._terms import TERMS, EnsembleTerm, Parameter, sum_of_terms
+from hyvar.covariance._terms import CORRELATIONS, TERMS, EnsembleTerm, Parameter, StaticTerm, TrendTerm, sum_of_terms
 
 __all__ = ["BlockCovariance", "Covariance", "EnsembleCovariance", "HybridCovariance", "Localisation", "TruncatedSVD"]
 __all__ += ["DenseCovariance", "DiagonalCovariance", "DiffusionCovariance", "DistanceCovariance"]

@@ -75,6 +75,9 @@ class Domain:
 
         box = ranks.box(coordinates(self.points)[self.active])
         self.width = extent(box[:, : self.points.horizontal.shape[1]])
+        self.centre = box[:, : self.points.horizontal.shape[1]].mean(axis=0)
+        #: Whether the horizontal has two directions, along which a correlation may have different lengths.
+        self.may_stretch = len(self.centre) > 1
         self.height = float(np.ptp(box[:, -1])) if self.may_split or self.points.vertical is not None else 0.0
 
     def at(self, gather: Callable[[Any], Any], points: Points) -> "Domain":
@@ -92,6 +95,21 @@ class Domain:
         if not self._is_plain:
             raise ValueError(f"{option(name)} needs points with a vertical coordinate; leave it out")
         return self.points.horizontal
+
+    def stretching(self, ratio: float, angle: float) -> Array:
+        """The map of horizontal positions that makes lengths `ratio` times as long at `angle` as across it.
+
+        The angle is in degrees from the first coordinate towards the second. On a sphere it is from east towards north,
+        at the middle of the domain.
+        """
+        first, second = np.eye(len(self.centre))[:2]
+        if len(self.centre) == 3 and np.hypot(*self.centre[:2]) > 1e-6 * self.width:
+            first = np.array([-self.centre[1], self.centre[0], 0.0]) / np.hypot(*self.centre[:2])
+            second = np.cross(self.centre / np.linalg.norm(self.centre), first)
+        cosine, sine = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+        along, across = cosine * first + sine * second, cosine * second - sine * first
+        changes = (ratio**-0.5 - 1) * np.outer(along, along) + (ratio**0.5 - 1) * np.outer(across, across)
+        return np.asarray(np.eye(len(first)) + changes)
 
     def blocks(self) -> list[Indices] | None:
         """Each field's entries, if the fields follow one another in the same order on every rank."""

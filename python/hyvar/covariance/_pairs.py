@@ -47,18 +47,25 @@ class Pairs:
         # A search changes one setting at a time, so most of its evaluations reuse both of these.
         #: The members' covariance times a horizontal and a vertical function, either of which may be None.
         self.localised = lru_cache(maxsize=3)(partial(self._tapered, self._sample))
-        #: The product of such functions within each field, and zero between fields.
+        #: The product of such functions within each field, and zero between fields. It may be given a stretch too.
         self.correlation = lru_cache(maxsize=3)(partial(self._tapered, self._same_field))
 
-    def _distances(self, columns: slice) -> Array:
+    def _distances(self, columns: slice, mapping: Array | None = None) -> Array:
         """Between one set and itself, only half of the matrix is kept."""
-        positions = self.first.positions[:, columns]
-        return pdist(positions) if self.second is self.first else cdist(positions, self.second.positions[:, columns])
+        first, second = (places.positions[:, columns] for places in (self.first, self.second))
+        if mapping is not None:
+            first, second = first @ mapping, second @ mapping
+        return pdist(first) if self.second is self.first else cdist(first, second)
 
-    def _tapered(self, matrix: Array, horizontal: Taper | None, vertical: Taper | None) -> Array:
+    def _tapered(
+        self, matrix: Array, horizontal: Taper | None, vertical: Taper | None, stretch: tuple[float, float] | None = None
+    ) -> Array:
         if vertical is None and horizontal is None:
             return matrix
-        taper: Any = 1.0 if horizontal is None else horizontal(self._whole if vertical is None else self._across)
+        distances, domain = self._whole if vertical is None else self._across, self.first.domain
+        if stretch is not None:
+            distances = self._distances(slice(len(domain.centre)), domain.stretching(*stretch))
+        taper: Any = 1.0 if horizontal is None else horizontal(distances)
         if vertical is not None:
             taper = taper * vertical(self._up)
         if self.second is self.first:

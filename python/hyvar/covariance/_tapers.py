@@ -233,6 +233,20 @@ class SOAR(AutoRegressive, kind="soar"):
 
 
 @dataclass(frozen=True)
+class Exponential(Taper, kind="exponential"):
+    """The correlation exp(-distance / length), which is that of a rough field."""
+
+    length: float
+
+    @property
+    def _spec(self) -> kernels.TaperSpec:
+        return kernels.AUTO_REGRESSIVE, self.length, (1.0,)
+
+    def _frequencies(self, count: int, rng: np.random.Generator) -> Array:
+        return rng.standard_normal((count, 3)) / np.abs(rng.standard_normal((count, 1))) / self.length
+
+
+@dataclass(frozen=True)
 class _Flat(Taper):
     """One at every distance."""
 

@@ -1,4 +1,4 @@
-"""The terms of the hybrid covariance B = inflation² (w C ∘ P + (1 - w) S). Each is written here, once.
+"""The terms of the hybrid covariance B = inflation² (w C ∘ P + (1 - w) S) + T. Each is written here, once.
 
 A term's fields are its settings, under the names that `build_covariance` and `assimilate` give them.
 """
@@ -13,19 +13,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hyvar._checks import Array, positive
+from hyvar._checks import Array, Indices, positive
+from hyvar._warnings import option
 from hyvar.covariance._base import Covariance
 from hyvar.covariance._diffusion import DiffusionCovariance
 from hyvar.covariance._domain import Domain
 from hyvar.covariance._ensemble import EnsembleCovariance
 from hyvar.covariance._hybrid import BlockCovariance, HybridCovariance
 from hyvar.covariance._localisation import Localisation
-from hyvar.covariance._pairs import Pairs
+from hyvar.covariance._pairs import Pairs, Places
+from hyvar.covariance._parts import DividedDiagonal, PatternCovariance
 from hyvar.covariance._static import DiagonalCovariance, DistanceCovariance
-from hyvar.covariance._tapers import SOAR, TAPERS, InverseQuadratic
+from hyvar.covariance._tapers import SOAR, TAPERS, Exponential, InverseQuadratic, Taper
+from hyvar.geometry import Points
 
 # The leading modes of the static part hold this share of its variance.
 _STATIC_SHARE = 0.95
+#: The kinds of static part that are a function of distance, with no approximation.
+CORRELATIONS: dict[str, Any] = {"soar": SOAR, "exponential": Exponential}
 
 
 class Parameter(NamedTuple):
@@ -134,7 +139,7 @@ class EnsembleTerm(Term):
 
 @dataclass
 class StaticTerm(Term):
-    """S: a SOAR correlation within each field, scaled by the members' spread. A length of 0 makes it diagonal.
+    """S: a correlation within each field, scaled by the members' spread. A length of 0 makes it diagonal.
 
     On the nodes, `static` may ask for SOAR's leading modes or for diffusion, which come near it at a cost linear in n.
     """
@@ -143,6 +148,8 @@ class StaticTerm(Term):
     static_length: float | None = None
     static_vertical_length: float | None = None
     static_floor: float = 0.0
+    static_stretch: float | None = None
+    static_angle: float | None = None
 
     @staticmethod
     def parameters(domain: Domain, shortest: float) -> dict[str, Parameter]:
@@ -151,27 +158,43 @@ class StaticTerm(Term):
             "static_length": Parameter(width / 10, shortest, 10 * width, 2.0, (0.2, 1, 4)),
             "static_vertical_length": Parameter(height / 4, height / 200, 20 * height, 2.0),
             "floor_odds": Parameter(0.03, 1e-6, 1e3, 4.0, (1, 100) * domain.varies),
-        }
+            "rough": Parameter(1.0, 1.0, 1.0, 1.0),
+        } | dict.fromkeys(["stretch_straight", "stretch_oblique"] * domain.may_stretch, Parameter(1.0, 0.05, 20.0, 1.5))
 
     @staticmethod
     def settings(values: Mapping[str, float]) -> dict[str, Any]:
-        return {
+        settings: dict[str, Any] = {
             "static_length": values.get("static_length", 0.0),
             "static_vertical_length": values.get("static_vertical_length"),
             "static_floor": 1 - 1 / (1 + values.get("floor_odds", 0.0)),
         }
+        if "rough" in values:
+            settings["static"] = "exponential"
+        if "stretch_straight" in values:
+            # The search moves in these two, since an angle is undefined where there is no stretch.
+            straight, oblique = (math.log(values.get(name, 1.0)) for name in ("stretch_straight", "stretch_oblique"))
+            settings["static_stretch"] = math.exp(math.hypot(straight, oblique))
+            settings["static_angle"] = math.degrees(math.atan2(oblique, straight)) / 2 % 180
+        return settings
 
     @property
     def weight(self) -> float:
         return 1 - self.hybrid_weight
 
-    def _functions(self, domain: Domain) -> tuple[SOAR, SOAR | None]:
+    def _functions(self, domain: Domain) -> tuple[Taper, Taper | None]:
         """The horizontal and the vertical correlation, with the default lengths filled in."""
         length, height = self.static_length, self.static_vertical_length
         if height is None and domain.points.vertical is not None and domain.height:
             height = domain.height / 4
-        across = SOAR(domain.width / 10 if length is None else positive(length, "static_length"))
-        return across, None if height is None else SOAR(positive(height, "static_vertical_length"))
+        shape = CORRELATIONS.get(self.static, SOAR)
+        across = shape(domain.width / 10 if length is None else positive(length, "static_length"))
+        return across, None if height is None else shape(positive(height, "static_vertical_length"))
+
+    @property
+    def _stretch(self) -> tuple[float, float] | None:
+        if self.static_stretch in (None, 1):
+            return None
+        return positive(self.static_stretch, "static_stretch"), self.static_angle or 0.0
 
     def between(self, pairs: Pairs) -> Array:
         first, second = pairs.first, pairs.second
@@ -180,25 +203,29 @@ class StaticTerm(Term):
         matrix = np.outer(self.weight * self.inflation**2 * sigma, other)
         if self.static_length == 0:
             return matrix * (first.number[:, None] == second.number)
-        matrix *= pairs.correlation(*self._functions(first.domain))
+        matrix *= pairs.correlation(*self._functions(first.domain), self._stretch)
         return matrix
 
     def on_nodes(self, domain: Domain) -> list[Covariance]:
         sigma = self.inflation * domain.static_sigma(self.static_floor)
         if self.static_length == 0:
-            if domain.ranks.many:
-                raise ValueError("a diagonal static part cannot be divided among ranks; give static_length above 0")
-            return [DiagonalCovariance(sigma)]
+            return [DividedDiagonal(sigma) if domain.ranks.many else DiagonalCovariance(sigma)]
         across, up = self._functions(domain)
+        if self._stretch and self.static == "diffusion":
+            raise ValueError(f"{option('static', 'diffusion')} cannot be stretched; use soar or exponential")
         parts: list[Covariance] = []
         if self.static == "diffusion":
             for nodes, components in domain.grids:
                 spacing, periodic = nodes.spacing()
-                length = [up.length if up else 1.0, across.length, across.length][-len(nodes.shape) :]
+                length = [up._length if up else 1.0, across._length, across._length][-len(nodes.shape) :]
                 on_grid = partial(DiffusionCovariance, length=length, order=2, periodic=periodic, spacing=spacing)
                 parts += [on_grid(nodes.shape, sigma[own], mask=~domain.active[own]) for own in components]
             return _side_by_side(parts)
         points = domain.points_for(up, "static_vertical_length")
+        if self._stretch:
+            if not domain.may_stretch or (up and domain.points.vertical is None):
+                raise ValueError(f"{option('static_stretch')} needs two horizontal coordinates; leave it out")
+            points = Points(domain.points.horizontal @ domain.stretching(*self._stretch), domain.points.vertical)
         if self.static == "modes":
             for _, components in domain.grids:
                 modes = Localisation(points[components[0]], across, up, modes=_STATIC_SHARE, comm=domain.ranks.comm)
@@ -211,7 +238,47 @@ class StaticTerm(Term):
         return _side_by_side([DistanceCovariance(points[own], sigma[own], across, vertical=up) for own in blocks])
 
 
-TERMS: tuple[type[Term], ...] = (EnsembleTerm, StaticTerm)
+@dataclass
+class TrendTerm(Term):
+    """T: for each field, an error in its level and in its slope along each horizontal coordinate.
+
+    Both are multiples of the field's typical spread. The slope is the change over half of the domain's diagonal.
+    """
+
+    trend_level: float | None = None
+    trend_slope: float | None = None
+
+    @staticmethod
+    def parameters(domain: Domain, shortest: float) -> dict[str, Parameter]:
+        # A step shows only one level and one slope, so a search sets their sizes from the departures.
+        return dict.fromkeys(["trend_level", "trend_slope"], Parameter(1.0, 1.0, 1.0, 1.0))
+
+    @staticmethod
+    def settings(values: Mapping[str, float]) -> dict[str, Any]:
+        return {name: values[name] for name in ("trend_level", "trend_slope") if name in values}
+
+    @property
+    def weight(self) -> float:
+        return float(bool(self.trend_level or self.trend_slope))
+
+    def _patterns(self, domain: Domain, positions: Array, field: Indices, spread: Array) -> Array:
+        offsets = (positions[:, : len(domain.centre)] - domain.centre).T / (domain.width / 2)
+        rows = np.vstack([np.full(len(spread), self.trend_level or 0.0), (self.trend_slope or 0.0) * offsets]) * spread
+        return np.vstack([np.where(field == number, rows, 0.0) for number in range(domain.fields)])
+
+    def patterns(self, places: Places) -> Array:
+        """The rows whose outer products add up to the term."""
+        return self._patterns(places.domain, places.positions, places.field, places.static_sigma(1.0))
+
+    def between(self, pairs: Pairs) -> Array:
+        return self.patterns(pairs.first).T @ self.patterns(pairs.second)
+
+    def on_nodes(self, domain: Domain) -> list[Covariance]:
+        rows = self._patterns(domain, domain.points.horizontal, domain.field, domain.static_sigma(1.0))
+        return [PatternCovariance(rows)]
+
+
+TERMS: tuple[type[Term], ...] = (EnsembleTerm, StaticTerm, TrendTerm)
 
 
 def _side_by_side(parts: list[Covariance]) -> list[Covariance]:

@@ -1,5 +1,6 @@
 """The hybrid covariance that a few plain numbers describe."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from hyvar._checks import positive
 from hyvar._parallel import Ranks
 from hyvar._warnings import option
-from hyvar.covariance import TERMS, Covariance, Domain, sum_of_terms
+from hyvar.covariance import CORRELATIONS, TERMS, Covariance, Domain, sum_of_terms
 from hyvar.geometry import own_points
 
 
@@ -25,13 +26,19 @@ def build_covariance(
     static_vertical_length: float | None = None,
     static_floor: float = 0.0,
     inflation: float = 1.0,
+    static: str = "soar",
+    static_stretch: float | None = None,
+    static_angle: float | None = None,
+    trend_level: float | None = None,
+    trend_slope: float | None = None,
     modes: Any = "exact",
     comm: Any = None,
 ) -> Covariance:
-    """Build the hybrid covariance B = inflation² (w C ∘ P + (1 - w) S) from the settings that `tune` chooses.
+    """Build the hybrid covariance B = inflation² (w C ∘ P + (1 - w) S) + T from the settings that `tune` chooses.
 
-    P is the members' covariance, C the localisation, and S the static part: a `SOAR` correlation scaled by the members'
-    spread at each node. S never couples two fields. Lengths are in the unit of `points`.
+    P is the members' covariance, C the localisation, and S the static part: a correlation scaled by the members'
+    spread at each node. T is a trend, which is absent by default. S and T never couple two fields. Lengths are in the
+    unit of `points`.
 
     Parameters
     ----------
@@ -57,11 +64,20 @@ def build_covariance(
         This share of S's variance, from 0 to 1, is the mean variance of the node's field instead of the node's own. It
         lets the analysis change nodes that were quiet in the members.
     inflation : float
-        It multiplies the standard deviations of both parts.
+        It multiplies the standard deviations of the ensemble and the static part.
+    static : {"soar", "exponential"}
+        S's correlation: `SOAR`, or exp(-distance / length), which suits a rough field.
+    static_stretch, static_angle : float, optional
+        S's length is `static_stretch` times as long in one horizontal direction as across it, and `static_length` is
+        the geometric mean of the two. The direction is `static_angle` degrees from the first coordinate towards the
+        second, or on a sphere from east towards north.
+    trend_level, trend_slope : float, optional
+        These are the standard deviations of an error in each field's level, and of its change along each horizontal
+        coordinate over half of the domain's diagonal. Both are multiples of the field's root mean square spread.
     modes : int, float, pair or "exact"
         It says how many of the tapers' modes to keep, as for `Localisation`.
     comm : MPI communicator, optional
-        Each rank passes its own nodes, and gets its share of B. S cannot then be diagonal.
+        Each rank passes its own nodes, and gets its share of B.
 
     Returns
     -------
@@ -95,6 +111,15 @@ def assemble(domain: Domain, settings: Mapping[str, Any]) -> Covariance:
         "static_floor": _share(settings["static_floor"], "static_floor"),
         "inflation": positive(settings["inflation"], "inflation"),
     }
+    if settings.get("static", "soar") not in (*CORRELATIONS, *["modes", "diffusion"] * bool(domain.grids)):
+        raise ValueError(f"static must be 'soar' or 'exponential', not {settings['static']!r}")
+    for name in ("static_stretch", "trend_level", "trend_slope"):
+        if settings.get(name) is not None and (name == "static_stretch" or settings[name] != 0):
+            checked[name] = positive(settings[name], name)
+    if (angle := settings.get("static_angle")) is not None and not (
+        isinstance(angle, numbers.Real) and math.isfinite(angle)
+    ):
+        raise ValueError(f"static_angle must be a finite number of degrees, not {angle!r}")
     if (
         checked["hybrid_weight"]
         and settings["vertical_scale"]

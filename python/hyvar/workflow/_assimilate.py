@@ -105,9 +105,11 @@ def assimilate(model: Any, readings: Any, *, comm: Any = None, **options: Any) -
         otherwise hold 0.9 of the variance.
     inflation, hybrid_weight, static_length, static_vertical_length, static_floor : float, optional
         The hybrid's settings, as for `hyvar.tuning.build_covariance`. An ensemble takes `inflation` too.
-    static : {"soar", "modes", "diffusion"}, optional
-        The hybrid's static part: SOAR, its leading modes, or diffusion on a grid. By default it is SOAR for up to
-        3,000 readings a step, and otherwise its modes.
+    static : {"soar", "modes", "diffusion", "exponential"}, optional
+        The hybrid's static part: SOAR, its leading modes, diffusion on a grid, or an exponential correlation. By
+        default it is SOAR for up to 3,000 readings a step, and otherwise its modes.
+    static_stretch, static_angle, trend_level, trend_slope : float, optional
+        The static part's stretch and the hybrid's trend, as for `hyvar.tuning.build_covariance`.
     float32 : bool, optional
         Store the members in single precision.
     save_covariance, load_covariance : path, optional

@@ -7,7 +7,7 @@ import numpy as np
 
 from hyvar._checks import Array, Indices
 from hyvar._warnings import option, warn
-from hyvar.covariance import TERMS, Covariance, Domain, EnsembleTerm, TruncatedSVD, sum_of_terms
+from hyvar.covariance import CORRELATIONS, TERMS, Covariance, Domain, EnsembleTerm, TruncatedSVD, sum_of_terms
 from hyvar.innovations import DENSE_NETWORK
 from hyvar.tuning import assemble
 from hyvar.workflow._division import Share
@@ -15,11 +15,12 @@ from hyvar.workflow._options import Options
 
 _LOCALISED = ("cutoff", "vertical_scale", "modes", "inflation")
 _STATIC = ("hybrid_weight", "static", "static_length", "static_vertical_length", "static_floor")
+_SHAPED = ("static_stretch", "static_angle", "trend_level", "trend_slope")
 #: The options that each kind of covariance heeds.
 OPTIONS = {
     "ensemble": ("members", "sampling", "float32", "taper", *_LOCALISED),
     "tsvd": ("rank", "float32"),
-    "hybrid": ("members", "sampling", "float32", *_LOCALISED, *_STATIC),
+    "hybrid": ("members", "sampling", "float32", *_LOCALISED, *_STATIC, *_SHAPED),
     "auto": ("members", "sampling", "float32"),
     "fitted": ("members", "sampling"),
     "loaded": (),
@@ -98,14 +99,15 @@ class CovarianceBuilder:
                     f"{diffusion} needs a grid whose neighbours are stored in order, but that of {series.name} "
                     f"has a jump, as from 9°E to 350°E; sort its coordinates, or {others}"
                 )
-        paired = self.settings.get("modes") == "exact" or self.settings.get("static") == "soar"
+        paired = self.settings.get("modes") == "exact" or self.settings.get("static") in CORRELATIONS
         if series.divided and paired and count > DENSE_NETWORK:
             either = f"{option('modes', 'exact')} or {option('static', 'soar')}"
             warn(f"with {either}, every rank holds the members at all the observed nodes")
 
     def adopt(self, tuned: dict[str, Any]) -> None:
         """Take up what `tune` chose."""
-        self.settings |= {name: value for name, value in tuned.items() if name != "sigma"} | {"static": "soar"}
+        self.settings |= {name: value for name, value in tuned.items() if name != "sigma"}
+        self.settings["static"] = tuned.get("static", "soar")
         self.settings["modes"] = "exact" if tuned["cutoff"] or tuned["vertical_scale"] else None
 
     @cached_property
@@ -129,5 +131,5 @@ class CovarianceBuilder:
         grids = list(zip(series.layout, entries, strict=True))
         points = known_points(series, "a hybrid covariance")
         domain = Domain(members, points, field_labels(series), ranks=series.ranks, grids=grids)
-        tunable = (settings["static"] == "soar" or settings["static_length"] == 0) and not settings["float32"]
+        tunable = (settings["static"] in CORRELATIONS or settings["static_length"] == 0) and not settings["float32"]
         return assemble(domain, settings) if tunable else sum_of_terms(self._terms, domain)

@@ -195,12 +195,16 @@ class Options:
     hybrid_weight: float | None = _takes("W", SHARE, "the ensemble's share of a hybrid (default: 0.9)")
     static: Any = _takes(
         "KIND",
-        choice("soar", "modes", "diffusion"),
-        "soar (the default for up to 3,000 readings a step), its leading modes, or diffusion on a grid",
+        choice("soar", "modes", "diffusion", "exponential"),
+        "soar (the default for up to 3,000 readings a step), its leading modes, diffusion on a grid, or exponential",
     )
     static_length: float | None = _takes("L", NOT_NEGATIVE, "default: a tenth of the domain")
     static_vertical_length: float | None = _takes("L", POSITIVE, "default: a quarter of its height")
     static_floor: float | None = _takes("F", SHARE, "the share of static variance that is uniform (0)")
+    static_stretch: float | None = _takes("R", POSITIVE, "how many times as long the static length is one way (1)")
+    static_angle: float | None = _takes("DEG", FINITE, "that direction, in degrees from x or east to y or north (0)")
+    trend_level: float | None = _takes("F", NOT_NEGATIVE, "the error in the field's level, in multiples of the spread")
+    trend_slope: float | None = _takes("F", NOT_NEGATIVE, "the same for its change over half of the domain")
     float32: bool | None = _switch("store the members in single precision", None)
     save_covariance: Path | None = _takes("FILE", PATH, "keep it for later runs")
     load_covariance: Path | None = _takes("FILE", PATH, "use one that was saved")

@@ -1,0 +1,66 @@
+"""Simple parts of the tuned hybrid, and the finding of them in a sum."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hyvar._checks import Array, Indices
+from hyvar.covariance._base import Covariance, Facade
+from hyvar.covariance._forms import FactorForm
+from hyvar.covariance._hybrid import _Sum
+from hyvar.covariance._static import DiagonalCovariance
+
+
+class PatternCovariance(Facade, kind="patterns"):
+    """Each row is a fixed pattern whose amplitude is an independent standard normal."""
+
+    def __init__(self, rows: Array) -> None:
+        self._rows = rows
+        super().__init__(FactorForm.build(rows, None, np.float64))
+
+    def _partitioned(self) -> None:
+        return None
+
+    def _stored(self) -> dict[str, Any]:
+        return {"rows": self._rows}
+
+
+class DividedDiagonal(DiagonalCovariance):
+    """One rank's share of independent errors. It offers no root, since all ranks must share a root's controls."""
+
+    _root = None  # type: ignore[assignment]
+
+    def _apply(self, rows: Array) -> Array:
+        return rows * self._sigma**2
+
+    @property
+    def _work(self) -> float:
+        return 10.0 * self.shape[0]
+
+    def _draw(self, count: int, rng: np.random.Generator) -> Array:
+        return rng.standard_normal((count, self.shape[0])) * self._sigma
+
+    def _take(self, nodes: Indices) -> Covariance:
+        return DividedDiagonal(self._sigma[nodes])
+
+    def _join(self, pieces: Sequence[Any]) -> Covariance:
+        return DividedDiagonal(np.concatenate([piece._sigma for piece in pieces]))
+
+    def _partitioned(self) -> None:
+        return None
+
+
+def split_diagonal(covariance: Covariance) -> tuple[Covariance, Array]:
+    """The covariance without its diagonal terms, and their variance at each node."""
+    size = covariance.shape[0]
+    variance, others = np.zeros(size), []
+    if isinstance(covariance, DiagonalCovariance):
+        return PatternCovariance(np.zeros((1, size))), covariance.variance()
+    if not isinstance(covariance, _Sum):
+        return covariance, variance
+    for term in covariance._terms:
+        rest, own = split_diagonal(term.part)
+        variance[term.slot] += term.weight * own
+        others.append(term._replace(part=rest))
+    return _Sum(size, others), variance
