@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hyvar as hv
-from hyvar.covariance import TERMS, Domain, Pairs, Places
+from hyvar.covariance import TERMS, Domain, Pairs, Places, TrendTerm
 
 NODES = 36
 
@@ -33,6 +33,10 @@ def settings_of(term, domain, rng, trial):
         for name, parameter in term.parameters(domain, domain.width / 50).items()
         if (upright or "vertical" not in name) and (trial % 2 == 0 or rng.random() < 0.5)
     }
+    if domain.may_split and "static_vertical_length" in values:  # the second coordinate is then no horizontal one
+        values = {name: value for name, value in values.items() if "stretch" not in name}
+    if term is TrendTerm and not values:
+        values["trend_slope"] = 1.0
     return term.settings(values) | {"inflation": rng.uniform(0.5, 2), "hybrid_weight": rng.uniform(0.2, 0.8)}
 
 

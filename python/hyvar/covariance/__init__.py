@@ -2,7 +2,7 @@
 
 from hyvar.covariance._base import Covariance, RowOperator, controls_of, mask_of, over_window, pairwise_of, root_of
 from hyvar.covariance._diffusion import DiffusionCovariance
-from hyvar.covariance._domain import Domain, checked_points, count_points, numbered_labels
+from hyvar.covariance._domain import Domain, checked_points, count_points, numbered_labels, rescaled
 from hyvar.covariance._ensemble import EnsembleCovariance
 from hyvar.covariance._error_terms import ErrorTerm, ErrorTerms, Features, Frame, Predictors, SensorPairs, Sizes
 from hyvar.covariance._forms import four_rows
@@ -15,7 +15,7 @@ from hyvar.covariance._made_for import FieldRecord, MadeFor, check_fields, check
 from hyvar.covariance._made_for import pieces_of
 from hyvar.covariance._observed import ObservedCovariance, check_division, gathered
 from hyvar.covariance._pairs import Pairs, Places, observed_fields
-from hyvar.covariance._parts import split_diagonal
+from hyvar.covariance._parts import draws_at, pairwise_at, split_diagonal
 from hyvar.covariance._pairwise import PairTerm, Pairwise
 from hyvar.covariance._recursive import RecursiveFilterCovariance
 from hyvar.covariance._roots import EPSILON, MatrixRoot, Root, batches, unit_rows, whitened

@@ -15,6 +15,8 @@ from hyvar._warnings import option, warn
 from hyvar.covariance._estimated import masked_nodes
 from hyvar.geometry import Points, as_points, coordinates, extent, order_of_points, upright
 
+_PRIME = 65_521
+
 
 class Domain:
     """What every candidate covariance is made from.
@@ -75,6 +77,8 @@ class Domain:
 
         box = ranks.box(coordinates(self.points)[self.active])
         self.width = extent(box[:, : self.points.horizontal.shape[1]])
+        #: The least and the greatest coordinates of all the entries, masked or not.
+        self.box = ranks.box(coordinates(self.points))
         self.centre = box[:, : self.points.horizontal.shape[1]].mean(axis=0)
         #: Whether the horizontal has two directions, along which a correlation may have different lengths.
         self.may_stretch = len(self.centre) > 1
@@ -111,6 +115,13 @@ class Domain:
         changes = (ratio**-0.5 - 1) * np.outer(along, along) + (ratio**0.5 - 1) * np.outer(across, across)
         return np.asarray(np.eye(len(first)) + changes)
 
+    def some_positions(self, field: int, count: int) -> Array:
+        """About `count` of a field's nodes, `rescaled`. They are the same however the ranks share the nodes."""
+        nodes = rescaled(coordinates(self.points)[self.active & (self.field == field)], self.box, self.points)
+        squares = (np.rint(nodes * 1e8).astype(np.int64) % _PRIME) ** 2
+        lots = squares @ np.array([7, 11, 13, 17])[: nodes.shape[1]] % _PRIME
+        return np.vstack(self.ranks.gather(nodes[lots * int(self.ranks.sum(len(nodes))) < _PRIME * count]))
+
     def blocks(self) -> list[Indices] | None:
         """Each field's entries, if the fields follow one another in the same order on every rank."""
         runs = self.field[np.flatnonzero(np.diff(self.field, prepend=-1))][: self.fields]
@@ -123,6 +134,15 @@ class Domain:
     def static_sigma(self, floor: float, nodes: Any = slice(None)) -> Array:
         """The static part's standard deviation: the local spread, drawn towards its field's mean."""
         return np.sqrt((1 - floor) * self.variance[nodes] + floor * self.typical[nodes])
+
+
+def rescaled(positions: Array, box: Array, points: Points) -> Array:
+    """Positions from 0 to 1 along a box, whose height counts as a quarter. Rounding breaks ties alike in any unit."""
+    extents = box[1] - box[0]
+    sides = np.full(len(extents), extents[: points.horizontal.shape[1]].max())
+    if points.vertical is not None:
+        sides[-1] = 4 * extents[-1]
+    return np.asarray((positions - box[0]) / np.where(sides > 0, sides, 1.0)).round(8)
 
 
 def count_points(points: Any) -> int | None:

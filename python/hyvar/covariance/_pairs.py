@@ -58,7 +58,11 @@ class Pairs:
         return pdist(first) if self.second is self.first else cdist(first, second)
 
     def _tapered(
-        self, matrix: Array, horizontal: Taper | None, vertical: Taper | None, stretch: tuple[float, float] | None = None
+        self,
+        matrix: Array,
+        horizontal: Taper | None,
+        vertical: Taper | None,
+        stretch: tuple[float, float] | None = None,
     ) -> Array:
         if vertical is None and horizontal is None:
             return matrix

@@ -9,6 +9,8 @@ from hyvar._checks import Array, Indices
 from hyvar.covariance._base import Covariance, Facade
 from hyvar.covariance._forms import FactorForm
 from hyvar.covariance._hybrid import _Sum
+from hyvar.covariance._observed import ObservedCovariance
+from hyvar.covariance._pairwise import Pairwise
 from hyvar.covariance._static import DiagonalCovariance
 
 
@@ -64,3 +66,16 @@ def split_diagonal(covariance: Covariance) -> tuple[Covariance, Array]:
         variance[term.slot] += term.weight * own
         others.append(term._replace(part=rest))
     return _Sum(size, others), variance
+
+
+def pairwise_at(observed: ObservedCovariance) -> Pairwise | None:
+    """H B Hᵀ as a value between two sensors, if B has that form and each sensor reads a few nodes."""
+    matrix = observed._compact.sparse()
+    if matrix is None or np.diff(matrix.indptr).max(initial=0) > 8 or (nodes := observed._piece._pairwise()) is None:
+        return None
+    return nodes if observed._compact.is_identity else nodes.through(matrix)
+
+
+def draws_at(observed: ObservedCovariance, count: int, rng: np.random.Generator) -> Array:
+    """(count, p) draws with the covariance H B Hᵀ."""
+    return observed._compact.apply(observed._piece._draw(count, rng))

@@ -22,6 +22,7 @@ from hyvar.covariance._ensemble import EnsembleCovariance
 from hyvar.covariance._hybrid import BlockCovariance, HybridCovariance
 from hyvar.covariance._localisation import Localisation
 from hyvar.covariance._pairs import Pairs, Places
+from hyvar.covariance._pairwise import PairTerm, Pairwise
 from hyvar.covariance._parts import DividedDiagonal, PatternCovariance
 from hyvar.covariance._static import DiagonalCovariance, DistanceCovariance
 from hyvar.covariance._tapers import SOAR, TAPERS, Exponential, InverseQuadratic, Taper
@@ -205,6 +206,18 @@ class StaticTerm(Term):
             return matrix * (first.number[:, None] == second.number)
         matrix *= pairs.correlation(*self._functions(first.domain), self._stretch)
         return matrix
+
+    def pairwise(self, places: Places) -> Pairwise:
+        """Its value between places of one field, times its weight, as the kernels for many readings take it."""
+        domain, (across, up) = places.domain, self._functions(places.domain)
+        columns = len(domain.centre) if up is None else places.positions.shape[1] - 1
+        rows = np.zeros((3 + (up is not None), len(places.positions)))
+        rows[:columns], rows[3:] = places.positions.T[:columns], places.positions[:, -1]
+        if self._stretch:
+            rows[:columns] = domain.stretching(*self._stretch) @ rows[:columns]
+        features = math.sqrt(self.weight) * self.inflation * places.static_sigma(self.static_floor)
+        correlations = ((across._spec, None),) if up is None else ((across._spec, None), (up._spec, 0))
+        return Pairwise(rows, [PairTerm(features[None], correlations)])
 
     def on_nodes(self, domain: Domain) -> list[Covariance]:
         sigma = self.inflation * domain.static_sigma(self.static_floor)

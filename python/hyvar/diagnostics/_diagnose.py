@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from hyvar._checks import Array, positive
 from hyvar._labelled import check_order, flatten
 from hyvar._labels import has_labels
-from hyvar.covariance import Covariance, as_covariance
+from hyvar.covariance import Covariance, ObservedCovariance, as_covariance
 from hyvar.diagnostics._findings import Diagnostics, Site, remarks
-from hyvar.innovations import SCORED_READINGS, at_sensors, leave_out_series
-from hyvar.observations import Observations, operator_of, rows_of, sensors_of, sparse_rows
+from hyvar.innovations import WIDEST, SiteScorer, at_sensors, leave_out_series
+from hyvar.observations import MatrixMap, Observations, operator_of, rows_of, sensors_of, sparse_rows
 
 
 def diagnose(
@@ -29,9 +29,10 @@ def diagnose(
 ) -> Diagnostics:
     """Compare the departures with the errors that the analysis assumed, for independent observation errors.
 
-    With a covariance and up to 1,000 sensors, χ² and the degrees of freedom come from the p × p system. Otherwise they
-    come from the departures d_b (`before`) and d_a (`after`), as the sums of d_b d_a / σ² and (d_b - d_a) d_a / σ². The
-    first is exact for a converged linear analysis; the second is right on average when χ²/p is 1.
+    Without a covariance, χ² and the degrees of freedom come from the departures d_b (`before`) and d_a (`after`), as
+    the sums of d_b d_a / σ² and (d_b - d_a) d_a / σ². The first is exact for a converged linear analysis; the second is
+    right on average when χ²/p is 1. With a covariance, both come from the p × p system. Beyond 1,000 sensors, χ² comes
+    from the departures, and the degrees of freedom from the systems of each sensor's neighbours.
 
     Parameters
     ----------
@@ -94,11 +95,8 @@ def diagnose(
     signal = float(np.clip(np.sum((first - last) * last / readings.sigma**2), 0, count))
     variance = None
     if covariance is not None:
-        variance, system = _background_error(as_covariance(covariance), readings, positive(alpha, "alpha"))
-        if system is not None:
-            fit = leave_out_series(system, readings.sigma, rows_of(readings), np.arange(len(system)))
-            # The diagonal of HK is 1 - σ² diag(S⁻¹), and diag(S⁻¹) is one over the held-out variance.
-            chi_squared, signal = fit.chi_squared, max(float(np.nansum(1 - noise / fit.variance)), 0.0)
+        variance, exact, signal = _with_covariance(as_covariance(covariance), readings, noise, positive(alpha, "alpha"))
+        chi_squared = chi_squared if exact is None else exact
 
     def mean(array: Array) -> Array:
         return array.sum(axis=0) / np.where(counts, counts, np.nan)
@@ -130,15 +128,24 @@ def diagnose(
     return dataclasses.replace(found, remarks=remarks(found, math.sqrt(max(estimate, 0)), spread))
 
 
-def _background_error(covariance: Covariance, readings: Observations, alpha: float) -> tuple[Array, Array | None]:
-    """The diagonal of H B Hᵀ, and the whole of it if it is small."""
-    linear = operator_of(readings, covariance.shape[0])
-    count = linear.shape[0]
-    matrix = sparse_rows(linear, np.arange(count))
-    if count <= SCORED_READINGS:
+def _with_covariance(
+    covariance: Covariance, readings: Observations, noise: Array, alpha: float
+) -> tuple[Array, float | None, float]:
+    """The diagonal of H B Hᵀ, χ² if the network is small, and the degrees of freedom summed over the steps."""
+    assert readings.sigma is not None
+    linear, values = operator_of(readings, covariance.shape[0]), rows_of(readings)
+    sensors, present = np.arange(linear.shape[0]), ~np.isnan(values)
+    matrix = sparse_rows(linear, sensors)
+    # The diagonal of HK is 1 - σ² diag(S⁻¹), and diag(S⁻¹) is one over the held-out variance.
+    if len(sensors) <= WIDEST:
         system = at_sensors(covariance, matrix) / alpha
-        return np.maximum(system.diagonal(), 0.0), system
+        fit = leave_out_series(system, readings.sigma, values, sensors)
+        return np.maximum(system.diagonal(), 0.0), fit.chi_squared, max(float(np.nansum(1 - noise / fit.variance)), 0.0)
+    scorer = SiteScorer(
+        covariance, alpha, matrix, readings.sigma, None, sensors, present, lambda own: values[:, own], every=True
+    )
+    left = scorer.run(np.random.default_rng(0))
+    signal = max(float(np.nanmean(1 - noise[:, left.sensors] / left.variance)), 0.0) * int(present.sum())
     if np.diff(matrix.indptr).max() <= 1:
-        return np.asarray(matrix.power(2) @ covariance.variance()) / alpha, None
-    blocks = [at_sensors(covariance, matrix[start : start + 128]).diagonal() for start in range(0, count, 128)]
-    return np.maximum(np.concatenate(blocks), 0.0) / alpha, None
+        return np.asarray(matrix.power(2) @ covariance.variance()) / alpha, None, signal
+    return np.maximum(ObservedCovariance(covariance, MatrixMap(matrix.copy())).variance, 0.0) / alpha, None, signal

@@ -7,6 +7,8 @@ from hyvar.innovations._leave_out import Fit, LeaveOut, leave_out_correlated, le
 from hyvar.innovations._neighbours import Lattice, NeighbourFactor, Neighbourhoods, coarse_to_fine
 from hyvar.innovations._network import Network, at_sensors
 from hyvar.innovations._readings import Readings, graded_whitening, join, read_window
-from hyvar.innovations._sampling import DENSE_NETWORK, SCORED_READINGS, SEARCHED_READINGS, clustered, scattered
-from hyvar.innovations._sampling import evenly, search_blocks
+from hyvar.innovations._held_out import LeftOut, SiteScorer
+from hyvar.innovations._low_rank import ENOUGH, is_low_rank
+from hyvar.innovations._sampling import evenly, search_blocks, whole_sites
+from hyvar.innovations._tiles import WIDEST, some_patches
 from hyvar.innovations._screening import gross_errors

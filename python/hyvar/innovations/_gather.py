@@ -117,7 +117,7 @@ def share_sensors(
             size is None
             or replicated
             or must_gather
-            or (screened and count <= MOST_BUDDIES)
+            or (screened and (count <= MOST_BUDDIES or not opaque))
             or (count <= size and not opaque)
         ):
             if matrix is None:

@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike
 from hyvar._checks import Array, Indices, as_array
 from hyvar._labelled import Layout, check_rows, flatten, is_lazy
 from hyvar._parallel import SERIAL, Ranks
-from hyvar.covariance import Covariance, ObservedCovariance, numbered_labels
+from hyvar.covariance import Covariance, ObservedCovariance, numbered_labels, rescaled
 from hyvar.geometry import Points, centres, coordinates
 from hyvar.innovations._gather import GatheredSensors
-from hyvar.innovations._sampling import SCORED_READINGS, scattered
 from hyvar.observations import (
     MatrixMap,
     Observations,
@@ -26,6 +25,9 @@ from hyvar.observations import (
     sparse_rows,
 )
 
+# Of an operator that is known only by its products, rows are worked out up to so many entries, or 1,000 rows.
+_OPAQUE_ENTRIES = 2**25
+
 
 class Network:
     """Readings against a background. A nonlinear operator is linearised about the middle step.
@@ -33,7 +35,7 @@ class Network:
     `size` and `layout` say what a state looks like, which tells a labelled state from a series.
 
     `present` (K, p) marks the readings in play, and `operator` is H as a sparse matrix. If H is known
-    only by its products, its rows are worked out for a sample of the sensors, and the rest are not in play.
+    only by its products, its rows are worked out for as many sensors as is quick, and the rest are not in play.
     Under MPI, `size` is this rank's, and the rest describes what was `gathered` on all ranks.
     """
 
@@ -75,7 +77,8 @@ class Network:
             linear = operator_of(self.observations, len(middle))
         wanted = np.arange(values.shape[1])
         if linear.sparse() is None:
-            wanted = scattered(self.present, wanted, SCORED_READINGS, rng)
+            wanted, most = np.flatnonzero(self.present.any(axis=0)), max(_OPAQUE_ENTRIES // len(middle), 1000)
+            wanted = wanted if len(wanted) <= most else np.sort(rng.choice(wanted, most, replace=False))
             self.present[:, np.setdiff1d(np.arange(values.shape[1]), wanted)] = False
         self.operator = sparse_rows(linear, wanted)
         self.exclude(np.isnan(middle))
@@ -103,8 +106,13 @@ class Network:
         sites[order] = np.r_[0, np.cumsum(np.diff(rounded[order], axis=0).any(axis=1))]
         return sites
 
-    def departures(self, rows: Indices) -> Array:
-        """y - H(background) at these sensors, as (K, len(rows)) with NaN where there is none."""
+    def centres(self, points: Points) -> Array:
+        """The middle of the nodes that each sensor reads, `rescaled`."""
+        box = self.gathered.ranks.box(coordinates(points))
+        return rescaled(centres(self.operator, coordinates(self.gathered.points(points))), box, points)
+
+    def departures(self, rows: Indices, steps: Any = slice(None)) -> Array:
+        """y - H(background) at these sensors and steps, as (steps, rows) with NaN where there is none."""
         nodes, compact = MatrixMap(self.operator[rows]).support()
         seen = []
         for block in self._blocks():
@@ -116,7 +124,7 @@ class Network:
         if np.isinf(seen).any():
             step, sensor = np.argwhere(np.isinf(seen))[0]
             raise ValueError(f"the background has infinity at step {step}, at sensor {rows[sensor]}")
-        return np.where(self.present[:, rows], rows_of(self.observations)[:, rows] - np.array(seen), np.nan)
+        return np.where(self.present[:, rows], rows_of(self.observations)[:, rows] - np.array(seen), np.nan)[steps]
 
     def _blocks(self) -> Iterator[Array]:
         steps, length = self.background.shape[0], max(1, 2**21 // max(self.size, 1))

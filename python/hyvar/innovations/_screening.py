@@ -1,11 +1,18 @@
 """The background check, which throws out gross errors before the analysis."""
 
-import numpy as np
+from collections.abc import Iterator
 
+import numpy as np
+from scipy.linalg import lapack
+
+from hyvar import kernels
 from hyvar._checks import Array, Mask, positive
 from hyvar._warnings import warn
 from hyvar.covariance import ObservedCovariance
+from hyvar.innovations._low_rank import is_low_rank
+from hyvar.innovations._tiles import WIDEST, Tile, Tiling
 
+#: A network of up to so many sensors is checked whole, and a larger one tile by tile.
 MOST_BUDDIES = 3000
 _FEWEST_BUDDIES = 8
 
@@ -27,6 +34,9 @@ def gross_errors(
     rejected = np.abs(innovation) > threshold * np.sqrt(spread + sigma**2)
     if _FEWEST_BUDDIES <= observed.count <= MOST_BUDDIES:
         _buddy_check(observed.matrix / alpha, innovation, sigma, error_covariance, threshold, rejected)
+    elif observed.count > MOST_BUDDIES and observed.total(1) == 1:  # only if one process has them all
+        with kernels.serial_blas:
+            _check_tiles(observed, innovation, sigma, error_covariance, alpha, threshold, rejected)
     thrown, given = observed.total([np.count_nonzero(rejected), np.count_nonzero(~np.isnan(innovation))])
     if thrown > max(given / 4, 3):
         warn(
@@ -34,6 +44,45 @@ def gross_errors(
             "probably too small, or the units differ"
         )
     return np.asarray(rejected)
+
+
+def _check_tiles(
+    observed: ObservedCovariance,
+    innovation: Array,
+    sigma: Array,
+    error_covariance: Array | None,
+    alpha: float,
+    threshold: float,
+    rejected: Mask,
+) -> None:
+    """As `_buddy_check`. A tile's neighbours are checked with it, but keep the verdict of their own tile."""
+    tiling, first, present = Tiling(observed), rejected.copy(), ~np.isnan(innovation)
+    sigma = np.broadcast_to(sigma, innovation.shape)
+    if is_low_rank(observed.covariance):
+        tiles = _spread_tiles(present, min(max(10 * (observed.controls or WIDEST), 256), WIDEST))
+    else:
+        tiles = tiling.tiles(present, np.arange(observed.count), 0.5)
+    for sensors, own, steps in tiles:
+        at = np.ix_(steps, sensors)
+        errors = None if error_covariance is None else error_covariance[np.ix_(sensors, sensors)]
+        out = first[at]
+        _buddy_check(tiling.cheap_matrix(sensors) / alpha, innovation[at], sigma[at], errors, threshold, out)
+        rejected[np.ix_(steps, sensors[:own])] = out[:, :own]
+
+
+def _spread_tiles(present: Mask, width: int) -> Iterator[Tile]:
+    """Where B is a few patterns, no sensor is nearer than another, so each tile is drawn from the whole network."""
+    reporting = np.random.default_rng(0).permutation(np.flatnonzero(present.any(axis=0)))
+    for sensors in np.array_split(reporting, len(reporting) // width + 1) if len(reporting) else ():
+        yield Tile(sensors, len(sensors), np.arange(len(present)))
+
+
+def _inverse(matrix: Array) -> Array:
+    root, failed = lapack.dpotrf(matrix, lower=True)
+    if failed:
+        return np.asarray(np.linalg.inv(matrix))
+    inverse = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
+    return np.asarray(inverse.T @ inverse)
 
 
 def _buddy_check(
@@ -49,7 +98,7 @@ def _buddy_check(
             # Two bad neighbours vouch for each other and make the good ones look wrong. With added
             # noise a prediction rests on more sensors, so the check starts coarse and sharpens.
             levels = [noise for noise in (1e-2, 1e-3, 1e-4) if noise > 3 * np.median(errors / scale) ** 2]
-            inverses = [np.linalg.inv(matrix + noise * np.eye(len(d))) for noise in (*levels, 1e-8)]
+            inverses = [_inverse(matrix + noise * np.eye(len(d))) for noise in (*levels, 1e-8)]
         z = np.where(out, np.nan, d / scale)
         suspects = np.zeros(len(z), dtype=bool)
         for inverse in inverses:

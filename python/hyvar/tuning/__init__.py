@@ -9,6 +9,6 @@ from hyvar.tuning._gross_errors import background_check, fit_robustly
 from hyvar.tuning._refits import FEW_SITES, Refits
 from hyvar.tuning._rivals import clusters, rival_errors, rms, site_labels
 from hyvar.tuning._site_series import Setting, SiteSeries
-from hyvar.tuning._tune import Tuning, tune
+from hyvar.tuning._tune import Tuning, tune, tune_for
 
 __all__ = ["HeldOut", "Tuning", "build_covariance", "cross_validate", "tune"]

@@ -30,6 +30,17 @@ def robust_rms(sizes: Array) -> float:
     return limit * float(np.sqrt(np.mean(np.minimum(sizes / limit, 2.0) ** 2)))
 
 
+def is_wide(operator: Any, field: Indices, positions: Array) -> bool:
+    """Whether these sensors read too wide a region, or too mixed a quantity, to count as points."""
+    entries = operator.tocoo()
+    reach = np.linalg.norm(positions[entries.col] - centres(operator, positions)[entries.row], axis=1)
+    return bool(
+        reach.mean() > 0.05 * extent(positions)
+        or (field[entries.col] != observed_fields(operator, field)[entries.row]).any()
+        or (entries.data < -1e-6 * np.abs(entries.data).max()).any()
+    )
+
+
 class ReadingBlock:
     """Departures (steps, readings) with the rows of H that gave them.
 
@@ -39,6 +50,7 @@ class ReadingBlock:
 
     def __init__(self, departures: Array, operator: Any, sites: Indices, noise: Array | None, domain: Domain) -> None:
         self.departures, self._sites, self.noise = departures, sites, noise
+        self.variances = None if noise is None else np.diag(noise)
         self._leave_out = LeaveOut(departures, sites)
         nodes = np.unique(operator.indices) if operator.nnz else np.flatnonzero(domain.active)[:1]
         self._operator = operator[:, nodes]
@@ -46,22 +58,15 @@ class ReadingBlock:
         self.field = observed_fields(self._operator, field)
         self.centres = centres(self._operator, positions)
         count = len(nodes)
-        self._merged = count > _EXACT_NODES_IF_WIDE or (count > _EXACT_NODES and not self._is_wide(field, positions))
+        self._merged = count > _EXACT_NODES_IF_WIDE or (
+            count > _EXACT_NODES and not is_wide(self._operator, field, positions)
+        )
         places = Places(domain, nodes, self._operator if self._merged else None)
         self._pairs = Pairs(places, places)
 
-    def _is_wide(self, field: Indices, positions: Array) -> bool:
-        entries = self._operator.tocoo()
-        reach = np.linalg.norm(positions[entries.col] - self.centres[entries.row], axis=1)
-        return bool(
-            reach.mean() > 0.05 * extent(positions)
-            or (field[entries.col] != self.field[entries.row]).any()
-            or (entries.data < -1e-6 * np.abs(entries.data).max()).any()
-        )
-
     def background_error(self, settings: Mapping[str, Any]) -> Array:
         """H B Hᵀ for these settings."""
-        matrix, *others = (term.of(settings).between(self._pairs) for term in TERMS)
+        matrix, *others = (own.between(self._pairs) for term in TERMS if (own := term.of(settings)).weight)
         for other in others:
             matrix += other
         return matrix if self._merged else np.asarray(self._operator @ (self._operator @ matrix).T)

@@ -22,16 +22,7 @@ from hyvar.covariance import (
     observed_fields,
 )
 from hyvar.geometry import Points, centres, coordinates, order_of_points
-from hyvar.innovations import (
-    DENSE_NETWORK,
-    SCORED_READINGS,
-    Network,
-    as_matrix,
-    at_sensors,
-    leave_out_correlated,
-    leave_out_series,
-    scattered,
-)
+from hyvar.innovations import ENOUGH, Network, SiteScorer, as_matrix, is_low_rank
 from hyvar.observations import Observations, aligned, rows_of
 
 
@@ -49,8 +40,9 @@ class HeldOut:
     coverage : float
         The share of readings that lie inside their 95% interval. It is near 0.95 if the stated errors are right.
     sensors : (q,) array
-        The indices of the sensors that were scored: all of them, or a sample of about 1,000 if there are more. Under
-        MPI they are numbered rank after rank, unless they are replicated.
+        The indices of the sensors that were scored: all of them, or in a large network a sample of 1,000 to 4,000,
+        which are still predicted from their real neighbours. Under MPI they are numbered rank after rank, unless they
+        are replicated.
     residuals : (K, q) array
         Each reading less the analysis that was made without its site. It is NaN where there is no reading.
     std : (K, q) array
@@ -84,8 +76,8 @@ def cross_validate(
     """Leave each site out in turn, at every step, and predict its readings from the others.
 
     It equals running `var3d` once for each site, without bounds or quality control, but needs only
-    the p × p system. A sample of a larger network is sparser than the whole, so its error is on the
-    high side. A nonlinear operator is linearised once.
+    the p × p system. With over 1,000 sensors, each site is predicted from its few hundred nearest
+    sensors and a sample of the far ones, so the time grows linearly. A nonlinear operator is linearised once.
 
     Parameters
     ----------
@@ -107,10 +99,11 @@ def cross_validate(
     alpha : float
         As for `var3d`.
     seed : int
-        It chooses the sample of a network that has more than 1,000 sensors.
+        It chooses which sensors of a large network are scored.
     comm : MPI communicator, optional
-        Each rank passes its own nodes and its share of the covariance, and gets the same result. Of over
-        12,000 sensors that are not replicated, the sample is not the one that a single process takes.
+        Each rank passes its own nodes and its share of the covariance, and gets the same result. With a
+        covariance of low rank and over 20,000 sensors that are not replicated, other sensors are scored than on a
+        single process.
 
     Returns
     -------
@@ -136,7 +129,8 @@ def cross_validate(
         check_division(covariance, ranks.many)
         size, numbers = covariance.shape[0], None
         where = None if points is None else checked_points(points, size, ranks, layout_of(covariance))
-        if ranks.many and isinstance(observations, Observations) and not observations.replicated:
+        low_rank = ranks.many and not ranks.max(int(not is_low_rank(covariance)))
+        if low_rank and isinstance(observations, Observations) and not observations.replicated:
             observations, sites, numbers = _thinned(
                 aligned(observations, layout_of(covariance), needs_sigma=False), size, where, sites, ranks, seed
             )
@@ -154,19 +148,18 @@ def cross_validate(
         masked = mask_of(covariance)
         network.exclude(gathered.nodes(np.zeros(size, bool) if masked is None else masked))
         site = network.sites(sites, where)
-        rows = scored_sensors(network, site, rng)
         entries = np.zeros(size, int) if fields is None else numbered_labels(fields, size, "fields", "entry", ranks)
-        departures = network.departures(rows)
-        score = held_out(network, network.observations, near, rows, departures, site, gathered.nodes(entries), alpha)
-        return score if numbers is None else replace(score, sensors=numbers[rows])
+        positions = None if where is None else network.centres(where)
+        score = held_out(network, network.observations, near, site, gathered.nodes(entries), positions, seed, alpha)
+        return score if numbers is None else replace(score, sensors=numbers[score.sensors])
 
 
 def _thinned(
     observations: Observations, size: int, points: Points | None, sites: ArrayLike | None, ranks: Ranks, seed: int
 ) -> tuple[Observations, ArrayLike | None, Indices | None]:
-    """Few enough of the ranks' own sensors to gather, as whole sites; their labels; and the numbers of all those."""
+    """Enough of the ranks' own sensors to fix a few patterns, as whole sites; their labels; and their numbers."""
     counts, present = ranks.gather(rows_of(observations).shape[1]), np.isfinite(rows_of(observations)).any(axis=0)
-    if sum(counts) <= DENSE_NETWORK or observations.error_covariance is not None:
+    if sum(counts) <= ENOUGH or observations.error_covariance is not None:
         return observations, sites, None
     matrix, rng = as_matrix(observations.operator, size), np.random.default_rng(seed)
     # A site's lot is drawn from its label or position, so ranks that both have it agree without asking.
@@ -178,39 +171,29 @@ def _thinned(
         low, high = ranks.box(coordinates(points))
         keys = centres(matrix, (coordinates(points) - low) / np.where(high > low, high - low, 1.0)).round(9)
     lots = 1e3 * np.sin(1e4 * (keys * (1 + rng.random(keys.shape[1]))).sum(axis=1) + 1) % 1
-    kept = np.flatnonzero(present & (lots * ranks.sum(present.sum()) < DENSE_NETWORK))
+    kept = np.flatnonzero(present & (lots * ranks.sum(present.sum()) < ENOUGH))
     sigma = None if observations.sigma is None else observations.sigma[..., kept]
     numbers = np.concatenate(ranks.gather(kept + sum(counts[: ranks.rank])))
     sites = None if sites is None else np.asarray(sites)[kept]
     return Observations(rows_of(observations)[:, kept], sigma, matrix[kept]), sites, numbers
 
 
-def scored_sensors(network: Network, sites: Indices, rng: np.random.Generator) -> Indices:
-    """Every sensor of a small network, or a sample of a large one."""
-    if len(sites) <= SCORED_READINGS:
-        return np.arange(len(sites))
-    return scattered(network.present, sites, SCORED_READINGS, rng)
-
-
 def held_out(
     network: Network,
     observations: Observations,
     covariance: Covariance,
-    rows: Indices,
-    departures: Array,
     sites: Indices,
     fields: Indices,
+    positions: Array | None,
+    seed: int,
     alpha: float = 1.0,
 ) -> HeldOut:
-    """Score these sensors. `sites` has a label for every sensor, and `fields` for every entry."""
+    """The score of a network. `sites` has a label for every sensor, and `fields` for every entry."""
     assert observations.sigma is not None
+    errors = observations.sigma, observations.error_covariance
+    scorer = SiteScorer(covariance, alpha, network.operator, *errors, sites, network.present, network.departures)
+    rows, departures, residuals, variance = scorer.run(np.random.default_rng(seed), positions)
     operator = network.operator[rows]
-    signal, errors = at_sensors(covariance, operator) / alpha, observations.error_covariance
-    if errors is None:
-        fit = leave_out_series(signal, observations.sigma[..., rows], departures, sites[rows])
-        residuals, variance = fit.residuals, fit.variance
-    else:
-        residuals, variance = leave_out_correlated(signal, errors[np.ix_(rows, rows)], departures, sites[rows])
     seen, std = ~np.isnan(departures), np.sqrt(variance)
     observed = np.broadcast_to(observed_fields(operator, fields), seen.shape)[seen]
     after, before = (np.bincount(observed, array[seen] ** 2) for array in (residuals, departures))

@@ -9,7 +9,7 @@ sites a search over-fits it, and it does not fix the covariance's scale.
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -18,6 +18,7 @@ from scipy.spatial import KDTree
 from hyvar._checks import Array
 from hyvar.covariance import TERMS, Domain, Parameter
 from hyvar.tuning._block import ReadingBlock, robust_rms
+from hyvar.tuning._neighbour_block import NeighbourBlock
 
 Logs = dict[str, float]
 
@@ -34,42 +35,78 @@ _SCREENINGS = 5
 # Gains in the score from setting readings aside: too small to go on for, and large enough to search afresh.
 _NEGLIGIBLE = 0.01
 _SPOILT = 0.1
+# The usual static part is a plain SOAR. Each departure from it costs this much more, and needs so much evidence.
+_SHAPES = {"trend_level": 6.0, "rough": 6.0, "stretch_straight": 8.0}
+_SHAPE_EVIDENCE = 30
+# An exact analysis of so many multiply-adds, which takes minutes, must gain two units of the score.
+_SLOW = 1e13
+
+
+class Workload(NamedTuple):
+    """The analysis that a covariance is chosen for. A covariance that is slow to solve with must earn its cost."""
+
+    readings: int
+    steps: int
+    members: int
+
+    def price(self, logs: Logs) -> float:
+        """In units of the score. Without members there is no cheaper kind, and the local solver is quick."""
+        if not self.members or "static_length" not in logs:
+            return 0.0
+        pair = 40 + self.members * ("cutoff" in logs) + self.steps
+        # Every pair of readings is visited once for a factorisation, or some thirty times for an iterative solve.
+        share = self.readings**2 * min(pair + self.readings / 3, 30 * pair) / _SLOW
+        return share + share**2
 
 
 class Search:
-    """Settings for these blocks. Every range comes from the data, so units do not matter.
+    """Settings for these blocks. Every range comes from the data, so units do not matter."""
 
-    With `diagonal`, nothing depends on distance: there is no localisation, and the static part is diagonal.
-    """
-
-    def __init__(self, blocks: Sequence[ReadingBlock], domain: Domain, *, estimate_sigma: bool, diagonal: bool) -> None:
-        self._blocks, self._varies, self._diagonal = blocks, domain.varies, diagonal
+    def __init__(
+        self,
+        blocks: Sequence[ReadingBlock | NeighbourBlock],
+        domain: Domain,
+        analysis: Workload,
+        *,
+        estimate_sigma: bool,
+    ) -> None:
+        self._blocks, self._varies, self._price = blocks, domain.varies, analysis.price
+        self._is_large = isinstance(blocks[0], NeighbourBlock)
+        self._other_shape: Logs | None = None
+        sites = sum(block.departures.shape[1] for block in blocks)
+        self._evidence = min(sum(block.count for block in blocks), _READINGS_A_SITE * sites)
+        self._has_shapes = not domain.varies and min(self._evidence, 2 * sites) >= _SHAPE_EVIDENCE
         field = np.concatenate([np.broadcast_to(p.field, p.departures.shape).ravel() for p in blocks])
-        sizes = np.abs(np.concatenate([block.departures.ravel() for block in blocks]))
+        sizes = np.concatenate([block.departures.ravel() for block in blocks])
         self._fields = [int(number) for number in np.unique(field[~np.isnan(sizes)])]
         typical = np.zeros(domain.field.max() + 1)
         np.maximum.at(typical, domain.field, np.sqrt(domain.typical))
         self._size = np.where(typical > 0, typical, 1.0)
+        level, slope = np.zeros((2, len(typical)))
         for number in self._fields:
             own = sizes[(field == number) & ~np.isnan(sizes)]
-            self._size[number] = robust_rms(own) or self._size[number]
+            level[number] = robust_rms(np.abs(own)) or self._size[number]
+            slope[number] = robust_rms(np.abs(own - np.median(own))) or level[number]
+            # A level that is far out is the trend's to correct, and says nothing of the size of the other errors.
+            self._size[number] = min(level[number], 3 * slope[number]) if self._has_shapes else level[number]
         seen = [number for number in self._fields if typical[number] > 0]
         inflation = float(np.median(self._size[seen] / typical[seen])) if seen else 1.0
         # Residuals below sigma earn nothing, or readings without noise would drive the inflation up for ever.
-        stated = [np.diag(p.noise) / self._size[p.field] ** 2 for p in blocks if p.noise is not None]
+        stated = [p.variances / self._size[p.field] ** 2 for p in blocks if p.variances is not None]
         self._least_square = max(float(np.median(np.concatenate(stated))) if stated else 0.0, _LEAST_SIGMA**2)
-        sites = sum(block.departures.shape[1] for block in blocks)
-        self._evidence = min(sum(block.count for block in blocks), _READINGS_A_SITE * sites)
 
         width, height, columns = domain.width, domain.height, domain.points.horizontal.shape[1]
         spacing = min(min(_spacing(block.centres[:, :columns]) for block in blocks), width / 10)
-        self._layered = domain.points.vertical is not None and height > 0 and not diagonal
-        self._may_split = domain.may_split and 0 < height < width and not diagonal
+        self._layered = domain.points.vertical is not None and height > 0
+        self._may_split = domain.may_split and 0 < height < width
         # Correlations much shorter than the sensors' spacing cannot be told from observation error.
         shortest = spacing * (0.5 if estimate_sigma else 0.05)
         self._parameters = {"inflation": Parameter(inflation, inflation * 1e-3, inflation * 1e3, 2.0)}
         for term in TERMS:
             self._parameters |= term.parameters(domain, shortest)
+        for name, own in (("trend_level", level), ("trend_slope", slope)):
+            size = float(np.max(own[seen] / typical[seen])) if seen else 1.0
+            self._parameters[name] = Parameter(size, size, size, 1.0)
         self._sigmas = {f"sigma {number}": number for number in self._fields} if estimate_sigma else {}
         for name, number in self._sigmas.items():
             size = float(self._size[number])
@@ -98,7 +135,7 @@ class Search:
         score = (
             (1 - _RESIDUAL_SHARE) * likelihood / count
             + _RESIDUAL_SHARE * math.log(math.hypot(squares / count, self._least_square))
-            + (prior + _PENALTY * len(logs)) / self._evidence
+            + (prior + _PENALTY * len(logs) + sum(_SHAPES.get(name, 0.0) for name in logs)) / self._evidence
         )
         # Far too small a covariance scores thousands, which would throw the line search.
         return 10 * math.asinh(score / 10)
@@ -106,16 +143,16 @@ class Search:
     def _descend(self, starts: Sequence[Logs]) -> tuple[float, Logs]:
         """Go downhill from the best of the starts."""
         start = min(starts, key=self._score)
-        names = list(start)
+        names = [name for name in start if self._parameters[name].low < self._parameters[name].high]
 
         found = minimize(
-            lambda values: self._score(dict(zip(names, values, strict=True))),
+            lambda values: self._score(start | dict(zip(names, values, strict=True))),
             [start[name] for name in names],
             method="L-BFGS-B",
             bounds=[(math.log(self._parameters[name].low), math.log(self._parameters[name].high)) for name in names],
             options={"eps": 1e-4, "ftol": 1e-5, "gtol": 1e-3, "maxiter": 30, "maxfun": 40 * len(names)},
         )
-        return float(found.fun), dict(zip(names, map(float, found.x), strict=True))
+        return float(found.fun), start | dict(zip(names, map(float, found.x), strict=True))
 
     def _grid(self, base: Logs, **factors: Sequence[float]) -> list[Logs]:
         return [
@@ -123,26 +160,47 @@ class Search:
             for row in itertools.product(*factors.values())
         ]
 
+    def _best(self, found: Sequence[tuple[float, Logs]]) -> Logs:
+        return min(found, key=lambda pair: pair[0] + self._price(pair[1]))[1]
+
     def _explore(self) -> Logs:
-        """The best of an unlocalised and a localised descent, then the same with a vertical scale."""
-        names = ["inflation", *self._sigmas] + ["static_vertical_length"] * self._layered
-        base = {name: self._parameters[name].log() for name in names}
+        """The best of a few descents, each of which adds to the best before it or tries another form."""
+        trend = {name: self._parameters[name].log() for name in ("trend_level", "trend_slope")}
+        plain = {name: self._parameters[name].log() for name in ["inflation", *self._sigmas]}
+        # Many readings fix a trend at no cost, and the neighbour likelihood alone can hardly tell that it is needed.
+        base = plain | self._grid({}, static_vertical_length=[1])[0] if self._layered else plain
+        base = base | trend if self._is_large else base
         grid = {name: parameter.starts for name, parameter in self._parameters.items() if parameter.starts}
-        length = grid.pop("static_length")
-        grid = grid if self._diagonal else {"static_length": length} | grid
-        found = [self._descend(self._grid(base, **grid))]
-        if self._varies and not self._diagonal:
+        lengths = {"static_length": (0.04,) * self._is_large + grid.pop("static_length")}
+        found = []
+        if self._price({"static_length": 0, "cutoff": 0}) > _NEGLIGIBLE / 5:
+            found.append(self._descend(self._grid(plain, **grid)))
+        grid = lengths | grid
+        if not found or self._price({"static_length": 0}) < 10:
+            found.append(self._descend(self._grid(base, **grid)))
+        if self._varies and self._price({"static_length": 0, "cutoff": 0}) < 10:
             vertical = {"vertical_scale": [0.3, 3]} if self._layered else {}
             starts = self._grid(base, cutoff=(0.3, 1.5), **(grid | vertical))
-            found.append(self._descend(starts + self._grid(found[0][1], cutoff=(0.3, 1.5, 6), **vertical)))
-        if self._may_split:
-            best = min(found, key=lambda pair: pair[0])[1]
+            found.append(self._descend(starts + self._grid(found[-1][1], cutoff=(0.3, 1.5, 6), **vertical)))
+        if self._has_shapes:
+            for shape in [trend] * (not self._is_large) + [{"rough": 0.0}]:
+                best = self._best(found) | shape
+                afresh = best | {"inflation": base["inflation"]}
+                found.append(self._descend([best, *self._grid(best, **lengths), *self._grid(afresh, **lengths)]))
+        best = self._best(found)
+        self._other_shape = found[-2 if "rough" in best else -1][1] if self._is_large else None
+        if self._may_split and "static_length" in best:
             vertical = {"vertical_scale": [0.1, 0.5, 3]} if "cutoff" in best else {}
             found.append(self._descend(self._grid(best, static_vertical_length=(0.1, 0.4, 1, 4), **vertical)))
-        return min(found, key=lambda pair: pair[0])[1]
+        if self._has_shapes and "stretch_straight" in self._parameters:
+            found.append(self._descend([best | {"stretch_straight": 0.0, "stretch_oblique": 0.0}]))
+        return self._best(found)
 
-    def run(self) -> tuple[dict[str, Any], Array]:
-        """Search, setting gross errors aside until the choice no longer rests on them."""
+    def run(self) -> list[tuple[dict[str, Any], Array]]:
+        """Search, setting gross errors aside until the choice no longer rests on them.
+
+        The best settings and sigma come first. For a large network, those with the other shape of correlation follow.
+        """
         logs = self._explore()
         spoilt = False
         for _ in range(_SCREENINGS):
@@ -154,8 +212,11 @@ class Search:
                 break
             spoilt = spoilt or before - after > _SPOILT
         if spoilt:
-            logs = min(logs, self._explore(), key=self._score)
-        return self.settings(self._allow_for_overstated_sigma(logs))
+            logs = self._best([(self._score(own), own) for own in (logs, self._explore())])
+        found = [self._allow_for_overstated_sigma(logs)]
+        if self._other_shape is not None and self._has_shapes:
+            found.append(self._other_shape | {name: log for name, log in logs.items() if name.startswith("stretch")})
+        return [self.settings(own) for own in found]
 
     def _allow_for_overstated_sigma(self, logs: Logs) -> Logs:
         """If the readings are clearly better than stated, search again with their noise as an unknown.

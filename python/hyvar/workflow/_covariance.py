@@ -8,7 +8,6 @@ import numpy as np
 from hyvar._checks import Array, Indices
 from hyvar._warnings import option, warn
 from hyvar.covariance import CORRELATIONS, TERMS, Covariance, Domain, EnsembleTerm, TruncatedSVD, sum_of_terms
-from hyvar.innovations import DENSE_NETWORK
 from hyvar.tuning import assemble
 from hyvar.workflow._division import Share
 from hyvar.workflow._options import Options
@@ -29,6 +28,8 @@ OPTIONS = {
 _NOT_FITTED = ("save_covariance", "window", "solver", "alpha", "tolerance", "max_iterations", "huber", "log")
 # Beyond this many observations a step, a solve over all their pairs costs more than one over modes.
 _SPARSE_NETWORK = 3000
+# Beyond this many, the members at the observed nodes take enough of each rank's memory to warn of it.
+_GATHERED_QUIETLY = 12_000
 
 
 def choose_kind(options: Options, sensors: bool) -> str:
@@ -100,7 +101,7 @@ class CovarianceBuilder:
                     f"has a jump, as from 9°E to 350°E; sort its coordinates, or {others}"
                 )
         paired = self.settings.get("modes") == "exact" or self.settings.get("static") in CORRELATIONS
-        if series.divided and paired and count > DENSE_NETWORK:
+        if series.divided and paired and count > _GATHERED_QUIETLY:
             either = f"{option('modes', 'exact')} or {option('static', 'soar')}"
             warn(f"with {either}, every rank holds the members at all the observed nodes")
 

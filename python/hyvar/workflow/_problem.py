@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from hyvar._checks import Array, Indices
-from hyvar._parallel import Ranks, Undivided
+from hyvar._parallel import Ranks
 from hyvar._warnings import filtered, flag, option, warn
 from hyvar.geometry import coordinates
-from hyvar.innovations import DENSE_NETWORK
 from hyvar.io import check_magnitudes, find_files, is_in_pieces, paths_in
 from hyvar.methods import LogTransform
-from hyvar.tuning import HeldOut, cross_validate, site_labels, tune
+from hyvar.tuning import HeldOut, cross_validate, site_labels, tune_for
 from hyvar.workflow._covariance import CovarianceBuilder, choose_kind, field_labels, known_points
 from hyvar.workflow._covariates import open_covariates
 from hyvar.workflow._division import NotSplitAlike, open_model, require_divisible
@@ -65,8 +64,6 @@ class Problem:
             advice = f"{option('log')} needs it" if self.transform else tuning
             raise ValueError(f"give {option('sigma')}, the observation error's standard deviation; {advice}")
         count = int(observed.total(observed.size))
-        if ranks.many and self.kind == "auto" and count > DENSE_NETWORK:
-            raise Undivided(f"{option('covariance', 'auto')} with over {DENSE_NETWORK:,} sensors")
         self.builder = CovarianceBuilder(options, self.kind, series, count)
         self.bounds = field_bounds(options, [field.name for field in series.fields])
         self.flowing = self.members is not None and self.members.flowing
@@ -184,7 +181,7 @@ class Problem:
         ids, series, covariance, sigma = self.observed.ids, self.series, self.covariance, self._sigma
         if unseen is not None:
             others = self._as_problem(np.where(np.isin(ids, unseen), np.nan, departures), self._given_sigma)
-            tuned = tune(*others, series.points, members=self._tuned_members, **self._alike)
+            tuned = tune_for(len(series), *others, series.points, members=self._tuned_members, **self._alike)
             covariance, sigma = tuned.covariance, tuned.sigma
         for step, site in rejected:
             if step in rows and (at := np.searchsorted(ids, site)) < len(ids) and ids[at] == site:
@@ -272,7 +269,8 @@ class Problem:
         series, options = self.series, self.options
         points = known_points(series, option("covariance", "auto"))
         self._given_sigma, self._tuned_members = self._sigma, members
-        self._tuned = tuned = tune(*self._as_problem(self._before, self._sigma), points, members=members, **self._alike)
+        problem = self._as_problem(self._before, self._sigma)
+        self._tuned = tuned = tune_for(len(series), *problem, points, members=members, **self._alike)
         self.builder.adopt(tuned.settings)
         self.covariance = self.builder.build(members) if options.float32 else tuned.covariance
         words = ["--covariance", "hybrid"]
