@@ -16,11 +16,13 @@ class Places:
     """Some of a domain's nodes, or the means of them that the rows of a sparse matrix take."""
 
     def __init__(self, domain: Domain, nodes: Indices, means: Any = None) -> None:
-        self.domain, self._nodes, self._means = domain, nodes, means
+        self.domain = domain
         self.positions = coordinates(domain.points)[nodes]
         self.field = domain.field[nodes]
         self.anomalies = domain.members[:, nodes] - domain.members[0, nodes]
         self.anomalies -= self.anomalies.mean(axis=0)
+        #: The static part's standard deviation, for a floor. A search asks for the same one again and again.
+        self.static_sigma = lru_cache(maxsize=2)(partial(_static_sigma, domain, nodes, means))
         #: Two places with the same number are one.
         self.number = nodes
         if means is not None:
@@ -29,9 +31,10 @@ class Places:
             self.anomalies = (means @ self.anomalies.T).T
             self.number = -1 - np.arange(means.shape[0])
 
-    def static_sigma(self, floor: float) -> Array:
-        sigma = self.domain.static_sigma(floor, self._nodes)
-        return sigma if self._means is None else self._means @ sigma
+
+def _static_sigma(domain: Domain, nodes: Indices, means: Any, floor: float) -> Array:
+    sigma = domain.static_sigma(floor, nodes)
+    return sigma if means is None else np.asarray(means @ sigma)
 
 
 class Pairs:

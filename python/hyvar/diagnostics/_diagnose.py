@@ -13,7 +13,7 @@ from hyvar._labelled import check_order, flatten
 from hyvar._labels import has_labels
 from hyvar.covariance import Covariance, ObservedCovariance, as_covariance
 from hyvar.diagnostics._findings import Diagnostics, Site, remarks
-from hyvar.innovations import WIDEST, SiteScorer, at_sensors, leave_out_series
+from hyvar.innovations import WIDEST, SiteScorer, Tiling, at_sensors, is_low_rank, leave_out_series
 from hyvar.observations import MatrixMap, Observations, operator_of, rows_of, sensors_of, sparse_rows
 
 
@@ -32,7 +32,8 @@ def diagnose(
     Without a covariance, χ² and the degrees of freedom come from the departures d_b (`before`) and d_a (`after`), as
     the sums of d_b d_a / σ² and (d_b - d_a) d_a / σ². The first is exact for a converged linear analysis; the second is
     right on average when χ²/p is 1. With a covariance, both come from the p × p system. Beyond 1,000 sensors, χ² comes
-    from the departures, and the degrees of freedom from the systems of each sensor's neighbours.
+    from the departures, and the degrees of freedom from the systems of each sensor's neighbours, unless B is
+    a grid covariance or your own, on a large state.
 
     Parameters
     ----------
@@ -95,8 +96,11 @@ def diagnose(
     signal = float(np.clip(np.sum((first - last) * last / readings.sigma**2), 0, count))
     variance = None
     if covariance is not None:
-        variance, exact, signal = _with_covariance(as_covariance(covariance), readings, noise, positive(alpha, "alpha"))
+        variance, exact, freedom = _with_covariance(
+            as_covariance(covariance), readings, noise, positive(alpha, "alpha")
+        )
         chi_squared = chi_squared if exact is None else exact
+        signal = signal if freedom is None else freedom
 
     def mean(array: Array) -> Array:
         return array.sum(axis=0) / np.where(counts, counts, np.nan)
@@ -130,8 +134,8 @@ def diagnose(
 
 def _with_covariance(
     covariance: Covariance, readings: Observations, noise: Array, alpha: float
-) -> tuple[Array, float | None, float]:
-    """The diagonal of H B Hᵀ, χ² if the network is small, and the degrees of freedom summed over the steps."""
+) -> tuple[Array, float | None, float | None]:
+    """The diagonal of H B Hᵀ, and where they are cheap to find, χ² and the degrees of freedom of all the steps."""
     assert readings.sigma is not None
     linear, values = operator_of(readings, covariance.shape[0]), rows_of(readings)
     sensors, present = np.arange(linear.shape[0]), ~np.isnan(values)
@@ -141,11 +145,12 @@ def _with_covariance(
         system = at_sensors(covariance, matrix) / alpha
         fit = leave_out_series(system, readings.sigma, values, sensors)
         return np.maximum(system.diagonal(), 0.0), fit.chi_squared, max(float(np.nansum(1 - noise / fit.variance)), 0.0)
-    scorer = SiteScorer(
-        covariance, alpha, matrix, readings.sigma, None, sensors, present, lambda own: values[:, own], every=True
-    )
-    left = scorer.run(np.random.default_rng(0))
-    signal = max(float(np.nanmean(1 - noise[:, left.sensors] / left.variance)), 0.0) * int(present.sum())
+    observed, signal = ObservedCovariance(covariance, MatrixMap(matrix.copy())), None
+    if is_low_rank(covariance) or not Tiling(observed).is_costly:
+        errors = readings.sigma, None
+        scorer = SiteScorer(covariance, alpha, matrix, *errors, sensors, present, lambda own: values[:, own], sensors)
+        left = scorer.run(np.random.default_rng(0))
+        signal = max(float(np.nansum(1 - noise[:, left.sensors] / left.variance)), 0.0)
     if np.diff(matrix.indptr).max() <= 1:
         return np.asarray(matrix.power(2) @ covariance.variance()) / alpha, None, signal
-    return np.maximum(ObservedCovariance(covariance, MatrixMap(matrix.copy())).variance, 0.0) / alpha, None, signal
+    return np.maximum(observed.variance, 0.0) / alpha, None, signal

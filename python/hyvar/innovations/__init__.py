@@ -10,5 +10,5 @@ from hyvar.innovations._readings import Readings, graded_whitening, join, read_w
 from hyvar.innovations._held_out import LeftOut, SiteScorer
 from hyvar.innovations._low_rank import ENOUGH, is_low_rank
 from hyvar.innovations._sampling import evenly, search_blocks, whole_sites
-from hyvar.innovations._tiles import WIDEST, some_patches
+from hyvar.innovations._tiles import WIDEST, Tiling, some_patches
 from hyvar.innovations._screening import gross_errors

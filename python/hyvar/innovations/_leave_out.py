@@ -26,6 +26,8 @@ class Fit:
     variance: Array
     chi_squared: float
     log_determinant: float
+    #: Where the likelihood is a product of terms, each one's whitened departure and then the log of each one's scale.
+    terms: Array | None = None
 
 
 def precision(system: Array) -> tuple[Array, Array, float]:

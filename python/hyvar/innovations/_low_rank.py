@@ -7,6 +7,7 @@ import scipy.linalg
 
 from hyvar._checks import Array, Indices
 from hyvar.covariance import Covariance, ObservedCovariance, controls_of, split_diagonal
+from hyvar.innovations._sampling import alike_steps
 from hyvar.observations import MatrixMap
 
 #: With more patterns than this, a covariance is a localised one, and a reading's neighbours speak for the rest.
@@ -38,16 +39,14 @@ class LowRank(NamedTuple):
 
         With Q the patterns in units of the noise, W = I - Q (I + QᵀQ)⁻¹ Qᵀ, and a site's residual is (W_gg)⁻¹ (W d)_g.
         """
-        present, sigma = ~np.isnan(departures), np.broadcast_to(sigma, departures.shape)
+        present = ~np.isnan(departures)
+        alike, sigma = alike_steps(present, sigma), np.broadcast_to(sigma, departures.shape)
         least = 1e-10 * np.einsum("pr,pr->p", self.patterns, self.patterns)
         _, site, sizes = np.unique(sites[scored], return_inverse=True, return_counts=True)
         order = np.argsort(site, kind="stable")
         groups = [order[sizes[site[order]] == size].reshape(-1, size) for size in np.unique(sizes)]
-        alike: dict[bytes, list[int]] = {}
-        for step in np.flatnonzero(present.any(axis=1)):
-            alike.setdefault(np.where(present[step], sigma[step], 0).tobytes(), []).append(step)
         residuals, variance = np.full((2, len(departures), len(scored)), np.nan)
-        for steps in alike.values():
+        for steps in alike:
             seen = present[steps[0]]
             noise = np.sqrt(np.where(seen, sigma[steps[0]] ** 2, 1.0) + self.own + least)
             whitened, values = self.patterns * (seen / noise)[:, None], np.where(seen, departures[steps], 0) / noise
@@ -59,7 +58,7 @@ class LowRank(NamedTuple):
             misfit, units = values[:, scored] - fitted @ shares.T, np.where(seen, noise, np.nan)[scored]
             for rows in groups:
                 error = np.linalg.inv(np.eye(rows.shape[1]) - shares[rows] @ shares[rows].transpose(0, 2, 1))
-                at = np.array(steps)[:, None, None], rows
+                at = steps[:, None, None], rows
                 residuals[at] = np.einsum("gij,kgj->kgi", error, misfit[:, rows]) * units[rows]
                 variance[at] = np.maximum(np.einsum("gii->gi", error), 1.0) * units[rows] ** 2
         return residuals, variance

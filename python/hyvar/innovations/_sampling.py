@@ -18,6 +18,15 @@ def whole_sites(rows: Indices, lots: Array, count: int) -> Indices:
     return np.sort(rows[order[: min(ties, 2 * count)]])
 
 
+def alike_steps(present: Mask, sigma: Array) -> list[Indices]:
+    """The steps that have readings, in sets that have the same sensors and the same errors."""
+    alike: dict[bytes, list[int]] = {}
+    for step in np.flatnonzero(present.any(axis=1)):
+        key = present[step] if sigma.ndim < 2 else np.where(present[step], sigma[step], 0)
+        alike.setdefault(key.tobytes(), []).append(step)
+    return list(map(np.array, alike.values()))
+
+
 def search_blocks(present: Mask) -> list[tuple[Indices, Indices]]:
     """(steps, columns) blocks of these readings, few enough that a candidate takes milliseconds."""
     counts, width = present.sum(axis=1), int(present.any(axis=0).sum())

@@ -60,10 +60,11 @@ class Tiling:
     def __init__(self, observed: ObservedCovariance, centres: Array | None = None) -> None:
         self._observed, self._centres = observed, centres
         # A covariance with a root has no positions, and the products of its members and modes may not fit in memory.
-        self._pairwise: Pairwise | None = pairwise_at(observed) if observed.controls is None else None
+        self.pairwise: Pairwise | None = pairwise_at(observed) if observed.controls is None else None
         # A few features make errors that the nearest readings explain. An ensemble's need many readings.
-        features = WIDEST if self._pairwise is None else sum(len(term.features) for term in self._pairwise.terms)
+        features = WIDEST if self.pairwise is None else sum(len(term.features) for term in self.pairwise.terms)
         self.width = int(np.clip(32 * features, _NARROWEST, WIDEST))
+        self.is_short_sighted = self.width <= WIDEST // 2
 
     def _draws(self, count: int) -> Array:
         """(p, count), with a variance of one at each sensor."""
@@ -75,8 +76,8 @@ class Tiling:
     @cached_property
     def positions(self) -> Array:
         """(p, d), rounded so that ties are broken alike in any unit."""
-        if self._pairwise is not None and self._pairwise.local.terms:
-            sensors = self._pairwise.centred
+        if self.pairwise is not None and self.pairwise.local.terms:
+            sensors = self.pairwise.centred
             if len(positions := Lattice(sensors)(sensors.coordinates)):
                 return positions.T.astype(np.float64)
         return self._draws(_DRAWS[0]).round(6) if self._centres is None else self._centres
@@ -89,15 +90,15 @@ class Tiling:
 
     def matrix(self, sensors: Indices) -> Array:
         """H B Hᵀ between these sensors."""
-        if self._pairwise is None:
+        if self.pairwise is None:
             return self._at(sensors).matrix
-        own = self._pairwise[sensors]
+        own = self.pairwise[sensors]
         return own.between(own)
 
     @cached_property
     def is_costly(self) -> bool:
         """Whether each column of a `matrix` takes a product over a large grid."""
-        return self._pairwise is None and self._at(np.arange(1)).matrix_work > _COSTLY
+        return self.pairwise is None and self._at(np.arange(1)).matrix_work > _COSTLY
 
     @cached_property
     def _sketch(self) -> Array:

@@ -21,8 +21,8 @@ _SAMPLED_GROUPS = 24
 # The share by which a point's variance, given its neighbours, may exceed that given twice as many. The square root of
 # it is the error of the point's mean, in standard deviations.
 _SETTLED = 2e-5
-_TILES=2e-4
-FAR=(3,4)
+_TILES = 2e-4
+FAR = (3, 4)
 
 
 class _Field:

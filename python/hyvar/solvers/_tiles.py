@@ -17,7 +17,7 @@ Gather: TypeAlias = Callable[[Any], list[Any]]
 
 # The numbers of neighbours that are tried in turn. Each is judged by the one two places on.
 _COUNTS = (44, 64, 92, 132, 190, 274, 394, 568, 818)
-VFAR=(1,4)
+VFAR = (1, 4)
 # A tile with a margin of half its size holds at most so many readings, and has at most so many neighbours within it.
 _AROUND, _WITHIN = 64, 80
 # A tile's places are shared out among the threads in runs of at most this length.

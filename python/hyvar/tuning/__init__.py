@@ -1,7 +1,7 @@
 """Choose a covariance from the observations, and measure any covariance on sites that it has not seen."""
 
 from hyvar.tuning._build import assemble, build_covariance
-from hyvar.tuning._cross_validate import HeldOut, cross_validate
+from hyvar.tuning._cross_validate import HeldOut, cross_validate, cross_validate_at
 from hyvar.tuning._blend import Z95
 from hyvar.tuning._conditioned import Conditioned, Prediction
 from hyvar.tuning._findings import findings, sentences

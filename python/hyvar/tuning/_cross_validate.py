@@ -122,6 +122,24 @@ def cross_validate(
     >>> cross_validate([0.0, 0.0], hv.Observations([1.0, 1.0], sigma=1e-3), B).residuals.round(3)
     array([[0.2, 0.2]])
     """
+    keywords: Any = {"points": points, "sites": sites, "fields": fields, "alpha": alpha, "seed": seed, "comm": comm}
+    return cross_validate_at(None, background, observations, covariance, **keywords)
+
+
+def cross_validate_at(
+    wanted: Indices | None,
+    background: Any,
+    observations: Observations,
+    covariance: Any,
+    *,
+    points: Any,
+    sites: ArrayLike | None,
+    fields: ArrayLike | None,
+    alpha: float,
+    seed: int,
+    comm: Any = None,
+) -> HeldOut:
+    """`cross_validate`, which in a large network scores the `wanted` sensors if they are given."""
     ranks = Ranks(comm)
     with ranks.together():
         covariance, alpha, rng = as_covariance(covariance), positive(alpha, "alpha"), np.random.default_rng(seed)
@@ -150,7 +168,8 @@ def cross_validate(
         site = network.sites(sites, where)
         entries = np.zeros(size, int) if fields is None else numbered_labels(fields, size, "fields", "entry", ranks)
         positions = None if where is None else network.centres(where)
-        score = held_out(network, network.observations, near, site, gathered.nodes(entries), positions, seed, alpha)
+        labels = site, gathered.nodes(entries)
+        score = held_out(network, network.observations, near, *labels, positions, seed, alpha, wanted)
         return score if numbers is None else replace(score, sensors=numbers[score.sensors])
 
 
@@ -187,11 +206,14 @@ def held_out(
     positions: Array | None,
     seed: int,
     alpha: float = 1.0,
+    wanted: Indices | None = None,
 ) -> HeldOut:
     """The score of a network. `sites` has a label for every sensor, and `fields` for every entry."""
     assert observations.sigma is not None
     errors = observations.sigma, observations.error_covariance
-    scorer = SiteScorer(covariance, alpha, network.operator, *errors, sites, network.present, network.departures)
+    scorer = SiteScorer(
+        covariance, alpha, network.operator, *errors, sites, network.present, network.departures, wanted
+    )
     rows, departures, residuals, variance = scorer.run(np.random.default_rng(seed), positions)
     operator = network.operator[rows]
     seen, std = ~np.isnan(departures), np.sqrt(variance)

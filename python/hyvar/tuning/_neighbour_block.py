@@ -1,6 +1,7 @@
 """Some terms of the neighbour likelihood, on which a static covariance of many readings is cheap to score."""
 
 from collections.abc import Mapping
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,11 @@ def by_distance(positions: Array) -> Pairwise:
     return Pairwise(rows, [PairTerm(np.ones((1, len(positions))), correlations)])
 
 
+def _trend(places: Places, level: float, slope: float) -> PairTerm:
+    patterns = TrendTerm(trend_level=level, trend_slope=slope).patterns(places)
+    return PairTerm(patterns[patterns.any(axis=1)])
+
+
 class NeighbourBlock:
     """Groups of one field's sensors with their neighbours. It offers what a `ReadingBlock` does.
 
@@ -44,6 +50,7 @@ class NeighbourBlock:
         self._values, self._variances = values[:, used], None if variances is None else variances[used]
         self.centres, self._trusted = self._places.positions, np.ones(len(used), bool)
         self._around: Neighbourhoods | None = None
+        self._trend = lru_cache(maxsize=1)(partial(_trend, self._places))
 
     @property
     def departures(self) -> Array:
@@ -64,16 +71,16 @@ class NeighbourBlock:
     def _factor(self, settings: Mapping[str, Any], sigma: Array, hoods: Neighbourhoods) -> NeighbourFactor:
         sensors = StaticTerm.of(settings).pairwise(self._places)
         if (trend := TrendTerm.of(settings)).weight:
-            patterns = trend.patterns(self._places)
-            sensors = sensors.with_terms([*sensors.terms, PairTerm(patterns[patterns.any(axis=1)])])
+            sensors = sensors.with_terms([*sensors.terms, self._trend(trend.trend_level, trend.trend_slope)])
         noise = sigma[self._places.field] ** 2 * (1.0 if self._variances is None else self._variances)
         return NeighbourFactor(sensors, noise + _JITTER * sensors.variance(), hoods)
 
     def fit(self, settings: Mapping[str, Any], sigma: Array) -> Fit:
         """Score these settings. The residuals are those of each group, given its neighbours alone."""
         factor = self._factor(settings, sigma, self._hoods)
-        squares = float(np.square(factor.whiten(self._values)).sum())
-        return Fit(*factor.left_out(self._values), squares, len(self._values) * factor.log_determinant)
+        whitened, scales = factor.whiten(self._values).ravel(), np.tile(np.log(factor.pivots), len(self._values))
+        sums = float(np.square(whitened).sum()), 2 * float(scales.sum())
+        return Fit(*factor.left_out(self._values), *sums, np.concatenate([whitened, scales]))
 
     def screen(self, settings: Mapping[str, Any], sigma: Array) -> int:
         """Set aside the sensors that their neighbours flatly contradict; return how many."""

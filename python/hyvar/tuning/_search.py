@@ -8,7 +8,7 @@ sites a search over-fits it, and it does not fix the covariance's scale.
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 
 from hyvar._checks import Array
 from hyvar.covariance import TERMS, Domain, Parameter
+from hyvar.innovations import Fit
 from hyvar.tuning._block import ReadingBlock, robust_rms
 from hyvar.tuning._neighbour_block import NeighbourBlock
 
@@ -122,10 +123,12 @@ class Search:
         return settings | {"inflation": value["inflation"]}, sigma
 
     def _score(self, logs: Logs) -> float:
+        return self._scored(logs)[0]
+
+    def _scored(self, logs: Logs) -> tuple[float, list[Fit]]:
         settings, sigma = self.settings(logs)
-        likelihood = squares = 0.0
-        for block in self._blocks:
-            fit = block.fit(settings, sigma)
+        fits, likelihood, squares = [block.fit(settings, sigma) for block in self._blocks], 0.0, 0.0
+        for block, fit in zip(self._blocks, fits, strict=True):
             likelihood += fit.chi_squared + fit.log_determinant
             likelihood -= 2 * (~np.isnan(fit.residuals)).sum(axis=0) @ np.log(self._size[block.field])
             squares += np.nansum((fit.residuals / self._size[block.field]) ** 2)
@@ -138,21 +141,27 @@ class Search:
             + (prior + _PENALTY * len(logs) + sum(_SHAPES.get(name, 0.0) for name in logs)) / self._evidence
         )
         # Far too small a covariance scores thousands, which would throw the line search.
-        return 10 * math.asinh(score / 10)
+        return 10 * math.asinh(score / 10), fits
 
     def _descend(self, starts: Sequence[Logs]) -> tuple[float, Logs]:
         """Go downhill from the best of the starts."""
         start = min(starts, key=self._score)
         names = [name for name in start if self._parameters[name].low < self._parameters[name].high]
+        bounds = [(math.log(self._parameters[name].low), math.log(self._parameters[name].high)) for name in names]
 
-        found = minimize(
-            lambda values: self._score(start | dict(zip(names, values, strict=True))),
-            [start[name] for name in names],
-            method="L-BFGS-B",
-            bounds=[(math.log(self._parameters[name].low), math.log(self._parameters[name].high)) for name in names],
-            options={"eps": 1e-4, "ftol": 1e-5, "gtol": 1e-3, "maxiter": 30, "maxfun": 40 * len(names)},
-        )
-        return float(found.fun), start | dict(zip(names, map(float, found.x), strict=True))
+        def scored(values: Array) -> tuple[float, list[Fit]]:
+            return self._scored(start | dict(zip(names, values, strict=True)))
+
+        first = np.array([start[name] for name in names])
+        if self._is_large:
+            score, found = _by_fisher_scoring(scored, first, *np.transpose(bounds))
+        else:
+            options = {"eps": 1e-4, "ftol": 1e-5, "gtol": 1e-3, "maxiter": 30, "maxfun": 40 * len(names)}
+            result = minimize(
+                lambda values: scored(values)[0], first, method="L-BFGS-B", bounds=bounds, options=options
+            )
+            score, found = float(result.fun), result.x
+        return score, start | dict(zip(names, map(float, found), strict=True))
 
     def _grid(self, base: Logs, **factors: Sequence[float]) -> list[Logs]:
         return [
@@ -246,7 +255,41 @@ class Search:
         return found | {"inflation": found["inflation"] + min(np.linspace(0, min(-share, 0.35), 4), key=cost)}
 
 
+def _by_fisher_scoring(
+    scored: Callable[[Array], tuple[float, list[Fit]]], values: Array, low: Array, high: Array
+) -> tuple[float, Array]:
+    """A minimum in a few steps, since the terms of a likelihood show its curvature as well as its slope."""
+
+    def at(own: Array) -> tuple[float, Array]:
+        score, fits = scored(own)
+        return score, np.concatenate([fit.terms for fit in fits])
+
+    (score, terms), nudge = at(values), 1e-4
+    for _ in range(20):
+        nearby = [at(values + nudge * unit) for unit in np.eye(len(values))]
+        slope = np.array([own - score for own, _ in nearby]) / nudge
+        changes = np.array([own - terms for _, own in nearby]) / nudge
+        # The last factor is the slope of the function that damps the score.
+        curvature = (4 * changes @ changes.T / len(terms) + 1e-4 * np.eye(len(values))) / math.cosh(score / 10)
+        free = np.flatnonzero(np.where(slope > 0, values > low, values < high))
+        for damping in (0.0, 0.003, 0.03, 0.3, 3.0):
+            step = np.zeros(len(values))
+            step[free] = -np.linalg.solve((curvature + damping * np.eye(len(values)))[np.ix_(free, free)], slope[free])
+            if np.abs(step).max() > 2 and damping < 3:
+                continue
+            moved = np.clip(values + step.clip(-2, 2), low, high)
+            if (trial := at(moved))[0] < score:
+                break
+        else:
+            break
+        gain, (score, terms), values = score - trial[0], trial, moved
+        if gain < _NEGLIGIBLE / 20:
+            break
+    return score, values
+
+
 def _spacing(positions: Array) -> float:
     """The median distance from a position to the nearest other one."""
-    distinct = np.unique(positions, axis=0)
+    ordered = positions[np.lexsort(positions.T)]
+    distinct = ordered[np.diff(ordered, axis=0, prepend=np.nan).any(axis=1)]
     return float(np.median(KDTree(distinct).query(distinct, k=2)[0][:, 1]))

@@ -13,7 +13,7 @@ from hyvar._warnings import filtered, flag, option, warn
 from hyvar.geometry import coordinates
 from hyvar.io import check_magnitudes, find_files, is_in_pieces, paths_in
 from hyvar.methods import LogTransform
-from hyvar.tuning import HeldOut, cross_validate, site_labels, tune_for
+from hyvar.tuning import HeldOut, cross_validate_at, site_labels, tune_for
 from hyvar.workflow._covariance import CovarianceBuilder, choose_kind, field_labels, known_points
 from hyvar.workflow._covariates import open_covariates
 from hyvar.workflow._division import NotSplitAlike, open_model, require_divisible
@@ -172,7 +172,7 @@ class Problem:
     ) -> Any:
         """The covariance's error at `sites` left out in turn, less the rejected (step, sensor).
 
-        `factors` multiply sigma, and `only` those sensors count. With `unseen`, it is first tuned without those.
+        `factors` multiply sigma, and `only` those sensors need a score. With `unseen`, it is tuned without those.
         """
         plain = not rejected and all(given is None for given in (factors, sites, unseen))
         if self._tuned is not None and plain and self.options.alpha == 1:
@@ -188,11 +188,9 @@ class Problem:
                 departures[rows[step], at] = np.nan
         if series.everywhere(np.isnan(departures).all()):
             return None
-        if only is not None:
-            departures[:, ~np.isin(ids, only)] = np.nan
         zeros, readings = self._as_problem(departures, sigma if factors is None else sigma * factors)
         keywords: Any = {"points": series.points, "sites": sites, "alpha": self.options.alpha}
-        found = cross_validate(zeros, readings, covariance, **keywords, **self._alike)
+        found = cross_validate_at(only, zeros, readings, covariance, **keywords, **self._alike)
         return self._without_each(found, covariance, departures, sites, unseen)
 
     def _without_each(
