@@ -16,7 +16,7 @@ from hyvar.innovations._sampling import alike_steps, whole_sites
 from hyvar.innovations._tiles import WIDEST, Tiling, some_patches
 from hyvar.observations import MatrixMap
 
-# So many sensors are scored where that is cheap, and a quarter as many otherwise.
+# So many sensors are scored where that is cheap, and a third as many otherwise.
 _SCORED = 4000
 _PATCH = 32
 # Each sensor has so many neighbours of its own, unless they would have to be found for more than so many steps.
@@ -54,8 +54,7 @@ class SiteScorer(NamedTuple):
         reporting = np.flatnonzero(self.present.any(axis=0))
         if len(reporting) <= WIDEST:
             rows = np.arange(len(self.sites)) if len(self.sites) <= WIDEST else reporting
-            departures, signal = self.departures(rows), at_sensors(self.covariance, self.operator[rows])
-            return LeftOut(rows, departures, *self._dense(signal, rows, departures))
+            return self._whole(rows)
         lots = rng.random(self.sites.max() + 1)[self.sites]
         sample = whole_sites(reporting, lots, _SCORED) if self.wanted is None else self.wanted
         if self._suits_patterns(reporting):
@@ -65,9 +64,12 @@ class SiteScorer(NamedTuple):
         if 0 < len(alike) <= _SETS:
             assert tiling.pairwise is not None
             return self._by_neighbours(tiling.pairwise, sample, alike)
+        # Up to this size, one system costs less than the tiles would.
+        if len(reporting) <= 2.5 * tiling.width:
+            return self._whole(reporting)
         if self.wanted is None:
-            few = not tiling.is_short_sighted and len(reporting) > _SCORED // 2
-            sample = np.sort(some_patches(tiling.positions, reporting, _PATCH, _SCORED // 4 if few else _SCORED, rng))
+            count = _SCORED if tiling.is_short_sighted else _SCORED // 3
+            sample = np.sort(some_patches(tiling.positions, reporting, _PATCH, count, rng))
         with kernels.serial_blas:
             return self._by_tiles(tiling, sample)
 
@@ -78,6 +80,10 @@ class SiteScorer(NamedTuple):
         rows = self.operator[reporting]
         overlap = np.diff(rows.indptr).max() > 1 and np.bincount(rows.indices).max() > 1
         return not (overlap and split_diagonal(self.covariance)[1].any())
+
+    def _whole(self, rows: Indices) -> LeftOut:
+        departures, signal = self.departures(rows), at_sensors(self.covariance, self.operator[rows])
+        return LeftOut(rows, departures, *self._dense(signal, rows, departures))
 
     def _dense(self, signal: Array, rows: Indices, departures: Array, steps: Any = slice(None)) -> tuple[Array, Array]:
         signal, sites = signal / self.alpha, self.sites[rows]

@@ -11,9 +11,9 @@ from hyvar.innovations._sampling import alike_steps
 from hyvar.observations import MatrixMap
 
 #: With more patterns than this, a covariance is a localised one, and a reading's neighbours speak for the rest.
-MOST_PATTERNS = 1000
-#: So many readings fix the patterns' amplitudes well enough that more would lower the error by under 2.5%.
-ENOUGH = 20 * MOST_PATTERNS
+MOST_PATTERNS = 2000
+#: So many readings fix the patterns' amplitudes well enough that more would lower the error by 5% at most.
+ENOUGH = 10 * MOST_PATTERNS
 
 
 def is_low_rank(covariance: Covariance) -> bool:
