@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from hyvar._checks import Array, Indices
 from hyvar.kernels._staircase import STIFF, stiff_transform
@@ -207,12 +208,34 @@ def sample(
             member[:] = history[group][0] + mean
 
 
+def waves(
+    positions: Packed,
+    features: Packed,
+    nodes: int,
+    order: Indices | None,
+    turns: Array,
+    amplitudes: Array,
+    result: Array,
+    threads: int,
+) -> None:
+    for span, at in _chunks(positions, nodes, 8 * turns.shape[1]):
+        own = unpack(features[span.start // BLOCK : -(-span.stop // BLOCK)], at.shape[1])
+        for draw, phases, weights in zip(result, 2 * np.pi * turns, amplitudes, strict=True):
+            sums = weights.T @ np.cos(phases[:, :4] @ at + phases[:, 4:])
+            draw[span if order is None else order[span]] = np.einsum("ji,ji->i", sums, own)
+
+
 def recursive_filter(x: Array, coefficients: Array, reverse: bool, threads: int) -> None:
     from scipy.signal import lfilter  # slow to import, and only this twin needs it
 
     if x.size:
         view = x[:, ::-1] if reverse else x
         view[:] = lfilter(coefficients[:1], np.r_[1, -coefficients[1:]], view, axis=1)
+
+
+def tridiagonal(x: Array, pivots: Array, ratios: Array, threads: int) -> None:
+    # The ratio at each line's end is zero, so all the lines are one system.
+    x[:] = lapack.dpttrs(pivots, ratios, x.reshape(len(x), len(pivots)).T, overwrite_b=True)[0].T.reshape(x.shape)
 
 
 def letkf(
