@@ -167,19 +167,34 @@ for members, fields in ((history, blocks), (history, everything % 2), (history[:
     assert np.allclose(score.residuals, serial.residuals, equal_nan=True) and np.isclose(score.error, serial.error)
 
 if comm.size > 1:
-    refused(lambda: build_covariance(history[:, mine], points[mine], static_length=0, comm=comm), "cannot be divided")
+    whole, B = (
+        build_covariance(history[:, own], points[own], static_length=0, comm=c)
+        for own, c in ((everything, None), (mine, comm))
+    )
+    result = hv.var3d(background[:, mine], observed("sensors", mine), B, comm=comm)
+    same(result.increment, hv.var3d(background, observed("sensors", everything), whole).increment, "diagonal")
 
     # A large field is scored on a sample of whole sites. Each position here has two nodes, on different ranks.
     x = np.repeat(np.linspace(0, 1, 40_000), 2)
     ids = np.arange(comm.rank, len(x), comm.size)
-    B = hv.DistanceCovariance(x[ids], 1.0, hv.SOAR(0.001))
+    B = hv.EnsembleCovariance([np.sin(900 * x[ids]), np.cos(900 * x[ids])], comm=comm)
     field, sent = hv.Observations(np.sin(900 * x[ids]), 0.1), Ranks.sent
     score = cross_validate(np.zeros(len(ids)), field, B, points=x[ids], comm=comm)
-    assert Ranks.sent - sent < 130 * 12_000 / comm.size, "more than the sample crossed ranks"
+    assert Ranks.sent - sent < 130 * 20_000 / comm.size, "more than the sample crossed ranks"
     scored = x[np.concatenate(comm.allgather(ids))[score.sensors]]
-    assert set(np.unique(scored, return_counts=True)[1]) == {2} and np.histogram(scored, 5, (0, 1))[0].min() > 150
-    assert np.allclose(score.departures, np.sin(900 * scored)) and 0.3 < score.error < 0.9
-    refused(lambda: hv.tune(np.zeros(len(ids)), field, x[ids], comm=comm), "up to 12,000 readings a step")
+    assert set(np.unique(scored, return_counts=True)[1]) == {2} and np.histogram(scored, 5, (0, 1))[0].min() > 600
+    assert np.allclose(score.departures, np.sin(900 * scored)) and np.isclose(score.error, 0.5**0.5, rtol=0.03)
+
+    # Tuning and the check of a large network, with a wide gap, give what they give on one process.
+    x = np.linspace(0, 1, 13_000)
+    ids, noise = np.arange(comm.rank, len(x), comm.size), np.random.default_rng(1).normal(0, 0.1, len(x))
+    values = np.where(np.abs(x - 0.5) < 0.01, np.nan, np.sin(90 * x) + noise + (np.arange(len(x)) % 500 == 7))
+    serial = hv.tune(np.zeros(len(x)), hv.Observations(values), x)
+    tuned = hv.tune(np.zeros(len(ids)), hv.Observations(values[ids]), x[ids], comm=comm)
+    assert tuned.settings == serial.settings and np.isclose(tuned.cross_validated_error, serial.cross_validated_error)
+    B = hv.EnsembleCovariance([np.sin(90 * x[ids]), -np.sin(90 * x[ids])], comm=comm)
+    result = hv.var3d(np.zeros(len(ids)), hv.Observations(values[ids], 0.1), B, background_check=5.0, comm=comm)
+    assert np.array_equal(result.rejected, (ids % 500 == 7) & ~np.isnan(values[ids]))
 
     # The last rank has nothing but land.
     sea = np.where(owner == comm.size - 1, np.nan, history)

@@ -88,7 +88,7 @@ def test_a_large_network_is_sampled(rng):
     found = cross_validate(
         np.zeros((2, 5000)), hv.Observations(rng.random((2, 5000)), 0.1), hv.DiagonalCovariance(1.0, 5000)
     )
-    assert found.residuals.shape == (2, len(found.sensors)) == (2, 1000)
+    assert found.residuals.shape == (2, len(found.sensors)) == (2, 4000)
     assert found.error == pytest.approx(1.0)
 
 

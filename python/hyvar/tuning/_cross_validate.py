@@ -16,6 +16,7 @@ from hyvar.covariance import (
     check_division,
     check_layout,
     checked_points,
+    controls_of,
     layout_of,
     mask_of,
     numbered_labels,
@@ -24,6 +25,9 @@ from hyvar.covariance import (
 from hyvar.geometry import Points, centres, coordinates, order_of_points
 from hyvar.innovations import ENOUGH, Network, SiteScorer, as_matrix, is_low_rank
 from hyvar.observations import Observations, aligned, rows_of
+
+# Under MPI, sensors whose neighbours matter are gathered in patches of about this many.
+_PATCH = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +106,7 @@ def cross_validate(
         It chooses which sensors of a large network are scored.
     comm : MPI communicator, optional
         Each rank passes its own nodes and its share of the covariance, and gets the same result. With a
-        covariance of low rank and over 20,000 sensors that are not replicated, other sensors are scored than on a
+        covariance that has a root and over 20,000 sensors that are not replicated, other sensors are scored than on a
         single process.
 
     Returns
@@ -147,11 +151,12 @@ def cross_validate_at(
         check_division(covariance, ranks.many)
         size, numbers = covariance.shape[0], None
         where = None if points is None else checked_points(points, size, ranks, layout_of(covariance))
-        low_rank = ranks.many and not ranks.max(int(not is_low_rank(covariance)))
-        if low_rank and isinstance(observations, Observations) and not observations.replicated:
-            observations, sites, numbers = _thinned(
-                aligned(observations, layout_of(covariance), needs_sigma=False), size, where, sites, ranks, seed
-            )
+        # An analysis with a root gathers no sensors, so its score must not gather them all either.
+        spared = ranks.many and not ranks.max(int(controls_of(covariance) is None))
+        if spared and isinstance(observations, Observations) and not observations.replicated:
+            observations = aligned(observations, layout_of(covariance), needs_sigma=False)
+            patch = 1 if is_low_rank(covariance) else _PATCH
+            observations, sites, numbers = _thinned(observations, size, where, sites, ranks, seed, patch)
         network = Network(background, observations, rng, size, layout_of(covariance), ranks)
         if size != network.size:
             raise ValueError(f"the covariance has {size} nodes, but the background has {network.size}")
@@ -174,9 +179,15 @@ def cross_validate_at(
 
 
 def _thinned(
-    observations: Observations, size: int, points: Points | None, sites: ArrayLike | None, ranks: Ranks, seed: int
+    observations: Observations,
+    size: int,
+    points: Points | None,
+    sites: ArrayLike | None,
+    ranks: Ranks,
+    seed: int,
+    patch: int,
 ) -> tuple[Observations, ArrayLike | None, Indices | None]:
-    """Enough of the ranks' own sensors to fix a few patterns, as whole sites; their labels; and their numbers."""
+    """Enough of the ranks' own sensors to score by, as whole sites or patches; their labels; and their numbers."""
     counts, present = ranks.gather(rows_of(observations).shape[1]), np.isfinite(rows_of(observations)).any(axis=0)
     if sum(counts) <= ENOUGH or observations.error_covariance is not None:
         return observations, sites, None
@@ -189,6 +200,8 @@ def _thinned(
     else:
         low, high = ranks.box(coordinates(points))
         keys = centres(matrix, (coordinates(points) - low) / np.where(high > low, high - low, 1.0)).round(9)
+        if patch > 1:
+            keys = np.floor(keys * (sum(counts) / patch) ** (1 / max(np.count_nonzero(high > low), 1)))
     lots = 1e3 * np.sin(1e4 * (keys * (1 + rng.random(keys.shape[1]))).sum(axis=1) + 1) % 1
     kept = np.flatnonzero(present & (lots * ranks.sum(present.sum()) < ENOUGH))
     sigma = None if observations.sigma is None else observations.sigma[..., kept]
