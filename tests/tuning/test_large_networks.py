@@ -154,7 +154,9 @@ def test_a_static_fit_is_near_the_true_covariance_at_any_size(count, faults, rng
     matrix = np.exp(-cdist(GRID, GRID[nodes]) / 8)
     best = 300 + matrix @ np.linalg.solve(matrix[nodes] + 0.01 * np.eye(count), values - 300)
     assert rms((own.state - truth)[others]) < 1.05 * rms((best - truth)[others])
-    assert 0.88 < np.mean((np.abs(own.state - truth) < 1.96 * own.std())[others]) < 0.99
+    # Roughness can pass for noise, so what the readings fix is the interval of a new reading.
+    misses = own.state - truth + 0.1 * rng.standard_normal(NODES)
+    assert 0.9 < np.mean((np.abs(misses) < 1.96 * np.hypot(own.std(), tuned.sigma))[others]) < 0.99
 
 
 @pytest.fixture(scope="module")
@@ -192,7 +194,9 @@ def test_an_image_s_settings_depend_on_no_unit_order_or_number_of_threads(image,
         kernels.set_threads(threads)
     scales = {"static_length": 0.01} | dict.fromkeys(["inflation", "sigma", "trend_level", "trend_slope"], 1e3)
     expected = {name: value * scales[name] if name in scales else value for name, value in tuned.settings.items()}
-    assert other.settings == pytest.approx(expected, rel=0.02)
+    assert other.settings.keys() == expected.keys()
+    for name, value in expected.items():
+        assert other.settings[name] == (pytest.approx(value, rel=0.02) if isinstance(value, float) else value)
     assert other.cross_validated_error == pytest.approx(tuned.cross_validated_error, rel=0.01)
 
 
@@ -245,12 +249,12 @@ def test_bad_settings(settings, message):
 
 
 def test_a_costly_covariance_must_earn_its_cost():
-    """Noiseless readings of a field that the members miss, where distance would gain the most."""
-    x, rng = np.linspace(0, 20, 5000), np.random.default_rng(0)
+    """The members miss this field's error altogether, so a static part that depends on distance gains much."""
+    x, rng = np.linspace(0, 20, 80), np.random.default_rng(0)
     background = np.sin(x + rng.uniform(0, 6, (4, 1)))
-    observations = hv.Observations(background + np.sin(3 * x + rng.uniform(0, 6, (4, 1))), 1e-3)
+    observations = hv.Observations(background + np.sin(x / 2 + rng.normal(0, 0.02, (4, 80))), 0.02)
     keywords = {"members": None, "fields": None, "seed": 0}
     assert hv.tune(background, observations, x).settings["static_length"] > 0
-    assert hv.tuning.tune_for(10**8, background, observations, x, **keywords).settings["static_length"] == 0
+    assert hv.tuning.tune_for(10**10, background, observations, x, **keywords).settings["static_length"] == 0
     # The score is damped, so no gain reaches this price.
     assert Workload(100_000, 200, 200).price({"static_length": 0.0}) > 50

@@ -16,7 +16,7 @@ from hyvar.covariance._made_for import FieldRecord, MadeFor, check_fields, check
 from hyvar.covariance._made_for import pieces_of
 from hyvar.covariance._observed import ObservedCovariance, check_division, gathered
 from hyvar.covariance._pairs import Pairs, Places, observed_fields
-from hyvar.covariance._parts import draws_at, pairwise_at, split_diagonal
+from hyvar.covariance._parts import draws_at, split_diagonal
 from hyvar.covariance._pairwise import PairTerm, Pairwise
 from hyvar.covariance._recursive import RecursiveFilterCovariance
 from hyvar.covariance._roots import EPSILON, MatrixRoot, Root, batches, unit_rows, whitened

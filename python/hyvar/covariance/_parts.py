@@ -10,8 +10,8 @@ from hyvar.covariance._base import Covariance, Facade
 from hyvar.covariance._forms import FactorForm
 from hyvar.covariance._hybrid import _Sum
 from hyvar.covariance._observed import ObservedCovariance
-from hyvar.covariance._pairwise import Pairwise
 from hyvar.covariance._static import DiagonalCovariance
+from hyvar.observations import Selection
 
 
 class PatternCovariance(Facade, kind="patterns"):
@@ -32,6 +32,8 @@ class DividedDiagonal(DiagonalCovariance):
     """One rank's share of independent errors. It offers no root, since all ranks must share a root's controls."""
 
     _root = None  # type: ignore[assignment]
+    #: Of a piece, the nodes that it was taken at.
+    selection: Selection
 
     def _apply(self, rows: Array) -> Array:
         return rows * self._sigma**2
@@ -44,7 +46,9 @@ class DividedDiagonal(DiagonalCovariance):
         return rng.standard_normal((count, self.shape[0])) * self._sigma
 
     def _take(self, nodes: Indices) -> Covariance:
-        return DividedDiagonal(self._sigma[nodes])
+        piece = DividedDiagonal(self._sigma[nodes])
+        piece.selection = Selection(nodes, self.shape[0])
+        return piece
 
     def _join(self, pieces: Sequence[Any]) -> Covariance:
         return DividedDiagonal(np.concatenate([piece._sigma for piece in pieces]))
@@ -66,14 +70,6 @@ def split_diagonal(covariance: Covariance) -> tuple[Covariance, Array]:
         variance[term.slot] += term.weight * own
         others.append(term._replace(part=rest))
     return _Sum(size, others), variance
-
-
-def pairwise_at(observed: ObservedCovariance) -> Pairwise | None:
-    """H B Hᵀ as a value between two sensors, if B has that form and each sensor reads a few nodes."""
-    matrix = observed._compact.sparse()
-    if matrix is None or np.diff(matrix.indptr).max(initial=0) > 8 or (nodes := observed._piece._pairwise()) is None:
-        return None
-    return nodes if observed._compact.is_identity else nodes.through(matrix)
 
 
 def draws_at(observed: ObservedCovariance, count: int, rng: np.random.Generator) -> Array:

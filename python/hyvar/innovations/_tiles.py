@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from hyvar._checks import Array, Indices, Mask
-from hyvar.covariance import ObservedCovariance, Pairwise, draws_at, pairwise_at
+from hyvar.covariance import ObservedCovariance, Pairwise, draws_at
 from hyvar.innovations._neighbours import Lattice
 from hyvar.innovations._sampling import evenly
 
@@ -60,7 +60,7 @@ class Tiling:
     def __init__(self, observed: ObservedCovariance, centres: Array | None = None) -> None:
         self._observed, self._centres = observed, centres
         # A covariance with a root has no positions, and the products of its members and modes may not fit in memory.
-        self.pairwise: Pairwise | None = pairwise_at(observed) if observed.controls is None else None
+        self.pairwise: Pairwise | None = observed.pairwise if observed.controls is None else None
         # A few features make errors that the nearest readings explain. An ensemble's need many readings.
         features = WIDEST if self.pairwise is None else sum(len(term.features) for term in self.pairwise.terms)
         self.width = int(np.clip(32 * features, _NARROWEST, WIDEST))

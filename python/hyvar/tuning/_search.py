@@ -36,8 +36,8 @@ _SCREENINGS = 5
 # Gains in the score from setting readings aside: too small to go on for, and large enough to search afresh.
 _NEGLIGIBLE = 0.01
 _SPOILT = 0.1
-# The usual static part is a plain SOAR. Each departure from it costs this much more, and needs so much evidence.
-_SHAPES = {"trend_level": 6.0, "rough": 6.0, "stretch_straight": 8.0}
+# The usual static part is a plain SOAR. Leaving it costs this much more, and needs so many readings.
+_SHAPE_PENALTY = 6.0
 _SHAPE_EVIDENCE = 30
 # An exact analysis of so many multiply-adds, which takes minutes, must gain two units of the score.
 _SLOW = 1e13
@@ -138,7 +138,7 @@ class Search:
         score = (
             (1 - _RESIDUAL_SHARE) * likelihood / count
             + _RESIDUAL_SHARE * math.log(math.hypot(squares / count, self._least_square))
-            + (prior + _PENALTY * len(logs) + sum(_SHAPES.get(name, 0.0) for name in logs)) / self._evidence
+            + (prior + _PENALTY * len(logs) + _shape_penalty(logs)) / self._evidence
         )
         # Far too small a covariance scores thousands, which would throw the line search.
         return 10 * math.asinh(score / 10), fits
@@ -253,6 +253,12 @@ class Search:
             return math.log(squares + 1e-300) + _WIDENING * more**2
 
         return found | {"inflation": found["inflation"] + min(np.linspace(0, min(-share, 0.35), 4), key=cost)}
+
+
+def _shape_penalty(logs: Logs) -> float:
+    # Beside a trend the rough shape is free. Readings can hardly tell it from noise, and its intervals are the safer.
+    rough = -_PENALTY if "trend_level" in logs else _SHAPE_PENALTY
+    return _SHAPE_PENALTY * (("trend_level" in logs) + ("stretch_straight" in logs)) + rough * ("rough" in logs)
 
 
 def _by_fisher_scoring(
