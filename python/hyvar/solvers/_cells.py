@@ -1,0 +1,35 @@
+"""Sensors in compact blocks, and sums over the cells of a tree of them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hyvar._checks import Array, Indices
+from hyvar.kernels import Tree
+
+
+def halves(positions: Array, sensors: Indices, count: int) -> Iterator[Indices]:
+    """Compact blocks of equal size, each with at most `count` of some sensors. `positions` is (p, d)."""
+    if len(sensors) <= count:
+        yield sensors
+        return
+    own = positions[sensors].T
+    order = np.lexsort(own[np.argsort(np.ptp(own, axis=1), kind="stable")])
+    for half in np.array_split(sensors[order], 2):
+        yield from halves(positions, half, count)
+
+
+def halves_of(tree: Tree, cells: Indices) -> Indices:
+    """(2, c): the two parts of cells that hold several sensors."""
+    return np.array([cells + 1, cells + 2 * tree.counts[cells + 1]])
+
+
+def over_cells(tree: Tree, values: Array, join: np.ufunc = np.add) -> Array:
+    """The sum over each cell, or the like, of values that have a row for each sensor."""
+    result, levels, cells = values[tree.representatives], [], np.zeros(1, np.int64)
+    while len(cells := cells[tree.counts[cells] > 1]):
+        levels.append(cells)
+        cells = halves_of(tree, cells).ravel()
+    for cells in reversed(levels):
+        result[cells] = join(*result[halves_of(tree, cells)])
+    return result
