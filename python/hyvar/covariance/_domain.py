@@ -82,6 +82,9 @@ class Domain:
         self.centre = box[:, : self.points.horizontal.shape[1]].mean(axis=0)
         #: Whether the horizontal has two directions, along which a correlation may have different lengths.
         self.may_stretch = len(self.centre) > 1
+        radii = np.linalg.norm(self.points.horizontal, axis=1)
+        spread = ranks.max(radii.max(initial=0)) - ranks.min(radii.min(initial=np.inf))
+        self._is_regional = len(self.centre) == 3 and 1e6 * spread < self.width < np.linalg.norm(self.centre)
         self.height = float(np.ptp(box[:, -1])) if self.may_split or self.points.vertical is not None else 0.0
 
     def at(self, gather: Callable[[Any], Any], points: Points) -> "Domain":
@@ -100,16 +103,25 @@ class Domain:
             raise ValueError(f"{option(name)} needs points with a vertical coordinate; leave it out")
         return self.points.horizontal
 
+    @property
+    def _east_and_north(self) -> Array:
+        if len(self.centre) < 3 or np.hypot(*self.centre[:2]) <= 1e-6 * self.width:
+            return np.eye(len(self.centre))[:2]
+        east = np.array([-self.centre[1], self.centre[0], 0.0]) / np.hypot(*self.centre[:2])
+        return np.array([east, np.cross(self.centre / np.linalg.norm(self.centre), east)])
+
+    def offsets(self, positions: Array) -> Array:
+        """(directions, n) offsets from the middle, in half diagonals. A region of a sphere has two directions."""
+        offsets = (positions[:, : len(self.centre)] - self.centre).T / (self.width / 2)
+        return self._east_and_north @ offsets if self._is_regional else offsets
+
     def stretching(self, ratio: float, angle: float) -> Array:
         """The map of horizontal positions that makes lengths `ratio` times as long at `angle` as across it.
 
         The angle is in degrees from the first coordinate towards the second. On a sphere it is from east towards north,
         at the middle of the domain.
         """
-        first, second = np.eye(len(self.centre))[:2]
-        if len(self.centre) == 3 and np.hypot(*self.centre[:2]) > 1e-6 * self.width:
-            first = np.array([-self.centre[1], self.centre[0], 0.0]) / np.hypot(*self.centre[:2])
-            second = np.cross(self.centre / np.linalg.norm(self.centre), first)
+        first, second = self._east_and_north
         cosine, sine = math.cos(math.radians(angle)), math.sin(math.radians(angle))
         along, across = cosine * first + sine * second, cosine * second - sine * first
         changes = (ratio**-0.5 - 1) * np.outer(along, along) + (ratio**0.5 - 1) * np.outer(across, across)

@@ -32,8 +32,11 @@ class DividedDiagonal(DiagonalCovariance):
     """One rank's share of independent errors. It offers no root, since all ranks must share a root's controls."""
 
     _root = None  # type: ignore[assignment]
-    #: Of a piece, the nodes that it was taken at.
-    selection: Selection
+
+    def __init__(self, sigma: Array, owners: Indices, nodes: Indices) -> None:
+        """Each entry is one of the `nodes` of one of the `owners`, which tells a share its part of a gathered piece."""
+        super().__init__(sigma)
+        self._owners, self._nodes = owners, nodes
 
     def _apply(self, rows: Array) -> Array:
         return rows * self._sigma**2
@@ -46,12 +49,16 @@ class DividedDiagonal(DiagonalCovariance):
         return rng.standard_normal((count, self.shape[0])) * self._sigma
 
     def _take(self, nodes: Indices) -> Covariance:
-        piece = DividedDiagonal(self._sigma[nodes])
-        piece.selection = Selection(nodes, self.shape[0])
-        return piece
+        return DividedDiagonal(self._sigma[nodes], self._owners[nodes], self._nodes[nodes])
 
     def _join(self, pieces: Sequence[Any]) -> Covariance:
-        return DividedDiagonal(np.concatenate([piece._sigma for piece in pieces]))
+        return DividedDiagonal(
+            *map(np.concatenate, zip(*((p._sigma, p._owners, p._nodes) for p in pieces), strict=True))
+        )
+
+    def _spread(self, piece: Any, weights: Array) -> Array:
+        own = np.isin(piece._owners, self._owners[:1])
+        return self._apply(Selection(piece._nodes[own], self.shape[0]).transpose(weights[:, own]))
 
     def _partitioned(self) -> None:
         return None

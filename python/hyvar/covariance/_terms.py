@@ -222,7 +222,9 @@ class StaticTerm(Term):
     def on_nodes(self, domain: Domain) -> list[Covariance]:
         sigma = self.inflation * domain.static_sigma(self.static_floor)
         if self.static_length == 0:
-            return [DividedDiagonal(sigma) if domain.ranks.many else DiagonalCovariance(sigma)]
+            if domain.ranks.many:
+                return [DividedDiagonal(sigma, np.full(len(sigma), domain.ranks.rank), np.arange(len(sigma)))]
+            return [DiagonalCovariance(sigma)]
         across, up = self._functions(domain)
         if self._stretch and self.static == "diffusion":
             raise ValueError(f"{option('static', 'diffusion')} cannot be stretched; use soar or exponential")
@@ -275,7 +277,7 @@ class TrendTerm(Term):
         return float(bool(self.trend_level or self.trend_slope))
 
     def _patterns(self, domain: Domain, positions: Array, field: Indices, spread: Array) -> Array:
-        offsets = (positions[:, : len(domain.centre)] - domain.centre).T / (domain.width / 2)
+        offsets = domain.offsets(positions)
         rows = np.vstack([np.full(len(spread), self.trend_level or 0.0), (self.trend_slope or 0.0) * offsets]) * spread
         return np.vstack([np.where(field == number, rows, 0.0) for number in range(domain.fields)])
 

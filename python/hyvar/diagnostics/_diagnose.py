@@ -13,7 +13,7 @@ from hyvar._labelled import check_order, flatten
 from hyvar._labels import has_labels
 from hyvar.covariance import Covariance, ObservedCovariance, as_covariance
 from hyvar.diagnostics._findings import Diagnostics, Site, remarks
-from hyvar.innovations import WIDEST, SiteScorer, Tiling, at_sensors, is_low_rank, leave_out_series
+from hyvar.innovations import ENOUGH, WIDEST, SiteScorer, Tiling, at_sensors, is_low_rank, leave_out_series
 from hyvar.observations import MatrixMap, Observations, operator_of, rows_of, sensors_of, sparse_rows
 
 
@@ -110,7 +110,7 @@ def diagnose(
         np.full(len(counts), np.nan) if variance is None else np.sqrt(variance),
         np.sqrt(mean(noise)),
     )
-    rows = zip(range(len(counts)) if names is None else names, counts, np.transpose(columns).tolist(), strict=True)
+    table = np.where(np.isnan(columns), None, np.array(columns, object)).tolist()  # type: ignore[call-overload]
     product, steps = float(np.vdot(first, last)) / count, int(seen.any(axis=1).sum())
     found = Diagnostics(
         chi_squared=chi_squared / count,
@@ -122,7 +122,7 @@ def diagnose(
         after_rms=math.sqrt(np.vdot(last, last) / count),
         readings=count,
         steps=steps,
-        sites=tuple(Site(str(name), int(n), *(None if math.isnan(v) else v for v in row)) for name, n, row in rows),
+        sites=tuple(map(Site, map(str, range(len(counts)) if names is None else names), counts.tolist(), *table)),
     )
     # Sigmas that are far apart may be in different units. Pooled, the largest would speak for all the readings.
     used = np.broadcast_to(readings.sigma, seen.shape)[seen]
@@ -146,11 +146,13 @@ def _with_covariance(
         fit = leave_out_series(system, readings.sigma, values, sensors)
         return np.maximum(system.diagonal(), 0.0), fit.chi_squared, max(float(np.nansum(1 - noise / fit.variance)), 0.0)
     observed, signal = ObservedCovariance(covariance, MatrixMap(matrix.copy())), None
-    if is_low_rank(covariance) or not Tiling(observed).is_costly:
-        errors = readings.sigma, None
-        scorer = SiteScorer(covariance, alpha, matrix, *errors, sensors, present, lambda own: values[:, own], sensors)
-        left = scorer.run(np.random.default_rng(0))
-        signal = max(float(np.nansum(1 - noise[:, left.sensors] / left.variance)), 0.0)
+    if (low_rank := is_low_rank(covariance)) or not Tiling(observed).is_costly:
+        rng, errors = np.random.default_rng(0), (readings.sigma, None)
+        wanted = sensors if low_rank or len(sensors) <= ENOUGH else np.sort(rng.choice(sensors, ENOUGH, replace=False))
+        left = SiteScorer(covariance, alpha, matrix, *errors, sensors, present, lambda own: values[:, own], wanted).run(
+            rng
+        )
+        signal = max(float(np.nanmean(1 - noise[:, left.sensors] / left.variance)), 0.0) * int(present.sum())
     if np.diff(matrix.indptr).max() <= 1:
         return np.asarray(matrix.power(2) @ covariance.variance()) / alpha, None, signal
     return np.maximum(observed.variance, 0.0) / alpha, None, signal

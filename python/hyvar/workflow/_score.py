@@ -102,37 +102,38 @@ def _of_covariance(problem: Problem, statistics: RunStatistics, found: HeldOut, 
     observed, options, log = problem.observed, problem.options, problem.log_scale
     scored = np.ix_(problem.scored, found.sensors)
     values = np.where(np.isnan(found.residuals), np.nan, statistics.values[scored])
-    positions = (
-        observed.centres(coordinates(problem.series.points))[found.sensors]
-        if problem.series.points is not None
-        else None
-    )
-    groupings = [np.arange(len(found.sensors))] if positions is None else _groupings(positions)
+    points = problem.series.points
+    positions = None if points is None else observed.centres(coordinates(points))
+    groupings = [np.arange(observed.size)] if positions is None else _groupings(positions)
     model, trust = statistics.before[scored], None
     scale = None if log is None else log.at(np.s_[:, found.sensors]).about(model)
     if options.huber:
         # Huber's loss gives the analysis that these larger errors would give.
         misfit = np.abs(statistics.values - statistics.after) / statistics.sigma
         trust = np.sqrt(np.fmax(misfit / options.huber, 1.0))[problem.scored]
-    sites = len(np.unique(groupings[0][~np.isnan(values).all(axis=0)]))
+    sites = len(np.unique(groupings[0][found.sensors][~np.isnan(values).all(axis=0)]))
     retuned, predictions, coverage = problem.kind == "auto" and 1 < sites <= FEW_SITES, [], found.coverage
     for groups in groupings:
-        labels = np.arange(observed.size) + observed.size
-        labels[found.sensors] = groups
         scoring: dict[str, Any] = {"rejected": rejected, "factors": trust}
         if groups is not groupings[0]:
-            scoring |= {"sites": labels, "only": found.sensors}
+            scoring |= {"sites": groups, "only": found.sensors}
         own = found if groups is groupings[0] and trust is None else problem.held_out(**scoring)
         residuals = own.residuals[:, np.searchsorted(own.sensors, found.sensors)]
         if retuned:
-            residuals, std = _tuned_without_each(problem, found, groups, **scoring)
+            residuals, std = _tuned_without_each(problem, found, groups[found.sensors], **scoring)
             if groups is groupings[0] and trust is None:
                 coverage = float(np.mean((np.abs(residuals) <= Z95 * std)[~np.isnan(values)]))
         predicted = values - residuals if scale is None else scale.predicted(found.departures - residuals)
         predictions.append(np.clip(predicted, *problem.sensed_bounds))
     how = ", by a covariance that was tuned without it" * retuned
-    left = np.array(problem.scored), found.sensors, values, model, positions, groupings, predictions, coverage, how
-    return _LeftOut(*left, log_error=None if scale is None else rms(found.departures - scale.shift(predictions[0])))
+    log_error = None if scale is None else rms(found.departures - scale.shift(predictions[0]))
+    # The rivals, like the analysis, predict a sample of the sensors from all of them.
+    steps, everywhere = np.array(problem.scored), np.full((len(groupings), len(values), observed.size), np.nan)
+    readings = np.where(statistics.rejected_mask() | np.isnan(statistics.before), np.nan, statistics.values)[steps]
+    readings[:, found.sensors], everywhere[:, :, found.sensors] = values, predictions
+    left = steps, np.arange(observed.size), readings, statistics.before[steps], positions, groupings, list(everywhere)
+    sample = None if len(found.sensors) == observed.size else found.sensors
+    return _LeftOut(*left, coverage, how, log_error=log_error, scored=sample)
 
 
 def _method(problem: Problem, statistics: RunStatistics, steps: int, sensors: int, refitting: str = "") -> str:

@@ -43,12 +43,14 @@ class Recorder:
         # The trace of HK is the sum of the analysis variances at the observations, over theirs.
         spread = np.nan if solved.std is None else self._observed.apply(solved.std)
         freedom = np.where(used, spread / sigma, 0) ** 2
+        products = np.where(used, (values - before) * (values - after), 0)
         followed = np.array([x[:, self._own] for x in (values, before, after, sigma)])
         flagged = np.argwhere(solved.rejected).tolist()
         rejected = [[block[k], int(self._ids[j]), values[k, j], before[k, j]] for k, j in flagged]
         return {
             "first": block[0],
             "sums": _pack(self._observed.total(np.column_stack([*squares, used.sum(axis=1), freedom.sum(axis=1)]))),
+            "products": self._observed.total([products.sum(), np.where(used, products / sigma**2, 0).sum()]).tolist(),
             "followed": _pack(np.dstack(self._observed.gather(followed))[..., self._order].transpose(1, 0, 2)),
             "rejected": sorted(entry for entries in self._observed.gather(rejected) for entry in entries),
             "clipped": int(self._series.total(clipped)),
@@ -87,6 +89,10 @@ class RunStatistics:
         ]
         self.used, self.steps_without = int(used.sum()), int(np.sum(used == 0))
         self.freedom = float(freedom.sum() / max(np.count_nonzero(used), 1))
+        #: The mean product of the departures before and after, and the same in units of sigma. Old journals lack them.
+        self.products = None
+        if self.used and all("products" in block for block in records):
+            self.products = np.sum([block["products"] for block in records], axis=0) / self.used
         self.rejected = [entry for block in records for entry in block["rejected"]]
         self.clipped = sum(block["clipped"] for block in records)
         self.iterations = sum(block["iterations"] for block in records)
@@ -104,7 +110,7 @@ class RunStatistics:
     def rejected_mask(self) -> Any:
         """(K, followed) booleans."""
         mask = np.zeros(self.values.shape, bool)
-        columns = {site: column for column, site in enumerate(self.followed.tolist())}
+        columns = {site: column for column, site in enumerate(self.followed.tolist())} if self.rejected else {}
         for step, site, *_ in self.rejected:
             if site in columns:
                 mask[step, columns[site]] = True

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from hyvar import kernels
+from hyvar._checks import Array
 from hyvar._config import __version__
 from hyvar._warnings import ConvergenceWarning, option, warn
 from hyvar.covariance import DiagonalCovariance
-from hyvar.diagnostics import Diagnostics, about_suspects, diagnose
+from hyvar.diagnostics import Diagnostics, about_suspects, diagnose, remarks
 from hyvar.io import count, format_time, paths_in, some
 from hyvar.workflow._fitted import Fitted
 from hyvar.workflow._options import DATA, Options
@@ -23,12 +24,18 @@ from hyvar.workflow._statistics import RunStatistics
 FORMAT_VERSION = 1
 _LISTED_REJECTIONS = 10
 _WORSE = 1.1
+# A sample is too small for χ² if its standard error is over this share of it.
+_UNSTEADY = 0.25
 # How a run is started and where it writes, as against what it computes.
 _INCIDENTAL = ("out", "overwrite", "resume", "quiet")
 
 
 def plain(value: Any) -> Any:
     """As strict JSON can hold it."""
+    if value is None or type(value) in (int, str):
+        return value
+    if type(value) is float:
+        return value if math.isfinite(value) else None
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
@@ -66,14 +73,28 @@ def _warn_of_rivals(scored: Score) -> None:
         )
 
 
+def _as_dict(found: Diagnostics) -> dict[str, Any]:
+    """As ``dataclasses.asdict``, which is slow on many sites because it copies every number."""
+    return vars(found) | {"sites": [vars(site) for site in found.sites]}
+
+
 def _fitted_diagnostics(fitted: Fitted, found: Diagnostics, suspects: Sequence[int]) -> dict[str, Any]:
     """Advice on inflation and sigma does not apply, since the error model fits its variances."""
     exact = {name: fitted.found[name] for name in ("chi_squared", "degrees_of_freedom")}
-    remarks = [remark for remark in found.remarks if "Check the units of sigma" in remark]
+    said = [remark for remark in found.remarks if "Check the units of sigma" in remark]
     if suspects:
         sites = f"site{'s' * (len(suspects) > 1)} {some(found.sites[number].name for number in suspects)}"
-        remarks.append(about_suspects(sites))
-    return dataclasses.asdict(found) | exact | {"remarks": remarks}
+        said.append(about_suspects(sites))
+    return _as_dict(found) | exact | {"remarks": said}
+
+
+def _steadied(found: Diagnostics, sampled: Array, products: Array) -> Diagnostics:
+    """With χ² and Desroziers's sigma from all the readings, if their terms vary too much for a sample to give them."""
+    if np.nanstd(sampled) <= _UNSTEADY * np.sqrt(found.readings) * max(abs(products[1]), 1.0):
+        return found
+    sigma = math.sqrt(products[0]) if products[0] > 0 else None
+    found = dataclasses.replace(found, chi_squared=products[1], desroziers_sigma=sigma)
+    return dataclasses.replace(found, remarks=remarks(found, math.sqrt(max(products[1], 0)), None))
 
 
 def _diagnostics(problem: Problem, statistics: RunStatistics, suspects: Sequence[int]) -> dict[str, Any] | None:
@@ -95,7 +116,9 @@ def _diagnostics(problem: Problem, statistics: RunStatistics, suspects: Sequence
         )
     covariance, operator = observed.with_covariance(problem.covariance) if exact else (None, None)
     found = diagnose(values - before, values - after, sigma, covariance, operator, names=names, alpha=alpha)
-    result = dataclasses.asdict(found)
+    if log is None and statistics.products is not None and len(statistics.followed) < statistics.size:
+        found = _steadied(found, ((values - before) * (values - after) / sigma**2).ravel(), statistics.products)
+    result = _as_dict(found)
     # The departures alone say too little for these remarks, and a field's sampled nodes are not sensors.
     unfounded = ["degrees of freedom"] * (not exact) + names * (not problem.sensors)
     result["remarks"] = [remark for remark in found.remarks if not any(words in remark for words in unfounded)]
