@@ -29,7 +29,7 @@ class PatternCovariance(Facade, kind="patterns"):
 
 
 class DividedDiagonal(DiagonalCovariance):
-    """One rank's share of independent errors. It offers no root, since all ranks must share a root's controls."""
+    """One rank's share of independent errors. It offers no root, since a root's controls must be shared."""
 
     _root = None  # type: ignore[assignment]
 
