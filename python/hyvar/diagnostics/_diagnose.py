@@ -110,7 +110,7 @@ def diagnose(
         np.full(len(counts), np.nan) if variance is None else np.sqrt(variance),
         np.sqrt(mean(noise)),
     )
-    table = np.where(np.isnan(columns), None, np.array(columns, object)).tolist()  # type: ignore[call-overload]
+    table = np.where(~np.isfinite(columns), None, np.array(columns, object)).tolist()  # type: ignore[call-overload]
     product, steps = float(np.vdot(first, last)) / count, int(seen.any(axis=1).sum())
     found = Diagnostics(
         chi_squared=chi_squared / count,

@@ -1,6 +1,7 @@
 """The blocks of readings on which a search scores its candidates."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -28,8 +29,10 @@ class Samples:
     ) -> None:
         self._network, self._domain, self._sites, self._positions, self._rng = network, domain, sites, positions, rng
         self._counts, self._reporting = network.present.sum(axis=1), np.flatnonzero(network.present.any(axis=0))
-        usual = np.median(self._counts[self._counts > 0])
-        self._is_small = len(self._reporting) <= _DENSE or usual <= _DENSE / 2
+        # Half of the readings are at steps with at least the usual number.
+        ordered = np.sort(self._counts)
+        usual = ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 2)]
+        self._is_small = len(self._reporting) <= _DENSE or (usual <= _DENSE / 2 and ordered[-1] <= 2 * _DENSE)
         self._moves = 2 * usual < len(self._reporting)
         self._busy = np.flatnonzero(self._counts >= usual)
         #: Whether a reading's nearest neighbours say nearly all that the others could, as they do without an ensemble.
@@ -46,7 +49,7 @@ class Samples:
         """Every reading of a small network, and a sample of the terms of a large one's likelihood."""
         if not self.by_neighbours:
             return [block for sample in self._dense_samples() for block in self._dense_blocks(sample)]
-        sets = list(self._complete_sets(_SETS))
+        sets = self._sets
         blocks: list[ReadingBlock | NeighbourBlock] = []
         for sensors, values, variances in sets:
             hoods = likelihood_terms(self._positions[sensors], max(_GROUPS // len(sets), _GROUPS // _SETS))
@@ -54,10 +57,10 @@ class Samples:
         return blocks
 
     def holes(self, whole: Domain) -> NeighbourBlock | None:
-        """Holes in the readings like the gaps of a typical step, if it has wide ones. It is collective."""
+        """Holes in the readings like the gaps of a full step, if it has wide ones. It is collective."""
         if not self.by_neighbours:
             return None
-        sensors, values, variances = max(self._complete_sets(1), key=lambda own: len(own[0]))
+        sensors, values, variances = max(self._sets, key=lambda own: len(own[0]))
         operator, positions = self._network.operator[sensors], self._positions[sensors]
         nodes = whole.some_positions(observed_fields(operator[:1], self._domain.field)[0], _NODES)
         if (hoods := holes_like_gaps(positions, nodes, self._rng)) is None:
@@ -65,12 +68,15 @@ class Samples:
         values = without_trend(values, positions[:, : len(whole.centre)])
         return NeighbourBlock(values, operator, variances, self._domain, hoods)
 
-    def _complete_sets(self, count: int) -> Iterator[tuple[Indices, Array, Array | None]]:
+    @cached_property
+    def _sets(self) -> list[tuple[Indices, Array, Array | None]]:
+        return list(self._complete_sets())
+
+    def _complete_sets(self) -> Iterator[tuple[Indices, Array, Array | None]]:
         """For each field, sets of sensors with their departures at steps where none is missing, and their variances."""
         network, present = self._network, self._network.present
         field = observed_fields(network.operator, self._domain.field)
-        chosen = evenly(self._busy, count) if count > 1 else self._busy[[len(self._busy) // 2]]
-        for step in {present[step].tobytes(): step for step in chosen}.values():
+        for step in {present[step].tobytes(): step for step in evenly(self._busy, _SETS)}.values():
             steps = evenly(np.flatnonzero(present[:, present[step]].all(axis=1)), _STEPS)
             for number in np.unique(field[present[step]]):
                 sensors = np.flatnonzero(present[step] & (field == number))

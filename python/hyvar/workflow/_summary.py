@@ -32,10 +32,6 @@ _INCIDENTAL = ("out", "overwrite", "resume", "quiet")
 
 def plain(value: Any) -> Any:
     """As strict JSON can hold it."""
-    if value is None or type(value) in (int, str):
-        return value
-    if type(value) is float:
-        return value if math.isfinite(value) else None
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
@@ -157,6 +153,7 @@ def summarise(
     for step, site, value, background in statistics.rejected:
         name, time = observed.names[site] if observed.names else f"observation {site}", format_time(series.times[step])
         rejected.append({"site": name, "time": time, "step": step, "value": value, "background": background})
+    diagnostics = _diagnostics(problem, statistics, scored.suspects)
     summary = {
         "format_version": FORMAT_VERSION,
         "version": __version__,
@@ -182,10 +179,13 @@ def summarise(
         "tuned_flags": problem.flags or None,
         "dropped_sensors": observed.dropped,
         "rejected": rejected,
-        "diagnostics": _diagnostics(problem, statistics, scored.suspects),
+        "diagnostics": diagnostics and diagnostics | {"sites": []},
         "notes": observed.notes,
     }
-    return dict(plain(summary))
+    found = dict(plain(summary))
+    if diagnostics:
+        found["diagnostics"]["sites"] = diagnostics["sites"]  # They are plain already, and may be very many.
+    return found
 
 
 def to_json(summary: dict[str, Any]) -> str:
