@@ -259,8 +259,8 @@ def test_observations_are_tuned_for_as_a_table_is(rng):
 
 
 def test_the_seed_chooses_the_sensors_on_which_a_large_network_is_scored(rng):
-    points = rng.random((1100, 2))
-    model, given = waves(points, 3), hv.Observations(waves(points, 3, 1), 0.5, np.arange(1100))
+    points = rng.random((4500, 2))
+    model, given = waves(points, 3), hv.Observations(waves(points, 3, 1), 0.5, np.arange(4500))
     scores = [
         hv.tuning.cross_validate(model, given, hv.EnsembleCovariance(model), points=points, seed=seed)
         for seed in (0, 1)

@@ -23,7 +23,7 @@ def alike_steps(present: Mask, sigma: Array) -> list[Indices]:
     alike: dict[bytes, list[int]] = {}
     for step in np.flatnonzero(present.any(axis=1)):
         key = present[step] if sigma.ndim < 2 else np.where(present[step], sigma[step], 0)
-        alike.setdefault(key.tobytes(), []).append(step)
+        alike.setdefault(key.tobytes(), []).append(int(step))
     return list(map(np.array, alike.values()))
 
 

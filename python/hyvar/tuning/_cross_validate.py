@@ -201,7 +201,7 @@ def _thinned(
         low, high = ranks.box(coordinates(points))
         keys = centres(matrix, (coordinates(points) - low) / np.where(high > low, high - low, 1.0)).round(9)
         if patch > 1:
-            keys = np.floor(keys * (sum(counts) / patch) ** (1 / max(np.count_nonzero(high > low), 1)))
+            keys = np.floor(keys * (sum(counts) / patch) ** (1 / max(int(np.sum(high > low)), 1)))
     lots = 1e3 * np.sin(1e4 * (keys * (1 + rng.random(keys.shape[1]))).sum(axis=1) + 1) % 1
     kept = np.flatnonzero(present & (lots * ranks.sum(present.sum()) < ENOUGH))
     sigma = None if observations.sigma is None else observations.sigma[..., kept]

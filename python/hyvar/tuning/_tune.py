@@ -177,7 +177,7 @@ def _tune(network: Network, whole: Domain, sites: ArrayLike | None, seed: int, s
     given = network.given if network.given.sigma is not None else with_sigma(network.given, sigma)
 
     score = held_out(network, observations, gathered.covariance(covariance), site, domain.field, positions, seed)
-    if (count := np.count_nonzero(np.bincount(site[network.present.any(axis=0)]))) < 3:
+    if (count := int(np.count_nonzero(np.bincount(site[network.present.any(axis=0)])))) < 3:
         warn(
             f"there are readings from only {count} site{'s' * (count > 1)}, too few to choose lengths or "
             "weights; those are little more than defaults"
