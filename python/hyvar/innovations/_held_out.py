@@ -16,7 +16,7 @@ from hyvar.innovations._sampling import alike_steps, whole_sites
 from hyvar.innovations._tiles import WIDEST, Tiling, some_patches
 from hyvar.observations import MatrixMap
 
-# So many sensors are scored where that is cheap, and a third as many otherwise.
+# So many sensors are scored where that is cheap, and fewer otherwise.
 _SCORED = 4000
 _PATCH = 32
 # Each sensor has so many neighbours of its own, unless they would have to be found for more than so many steps.
@@ -65,10 +65,10 @@ class SiteScorer(NamedTuple):
             assert tiling.pairwise is not None
             return self._by_neighbours(tiling.pairwise, sample, alike)
         # Up to this size, one system costs less than the tiles would.
-        if len(reporting) <= 2.5 * tiling.width:
+        if len(reporting) <= 2.5 * (tiling.width if tiling.is_short_sighted else WIDEST):
             return self._whole(reporting)
         if self.wanted is None:
-            count = _SCORED if tiling.is_short_sighted else _SCORED // 3
+            count = _SCORED if tiling.is_short_sighted else _SCORED // (8 if tiling.is_costly else 3)
             sample = np.sort(some_patches(tiling.positions, reporting, _PATCH, count, rng))
         with kernels.serial_blas:
             return self._by_tiles(tiling, sample)

@@ -65,6 +65,9 @@ class Tiling:
         features = WIDEST if self.pairwise is None else sum(len(term.features) for term in self.pairwise.terms)
         self.width = int(np.clip(32 * features, _NARROWEST, WIDEST))
         self.is_short_sighted = self.width <= WIDEST // 2
+        #: Whether each column of a `matrix` takes a product over a large grid.
+        self.is_costly = self.pairwise is None and self._at(np.arange(1)).matrix_work > _COSTLY
+        self.width = _NARROWEST if self.is_costly else self.width
 
     def _draws(self, count: int) -> Array:
         """(p, count), with a variance of one at each sensor."""
@@ -94,11 +97,6 @@ class Tiling:
             return self._at(sensors).matrix
         own = self.pairwise[sensors]
         return own.between(own)
-
-    @cached_property
-    def is_costly(self) -> bool:
-        """Whether each column of a `matrix` takes a product over a large grid."""
-        return self.pairwise is None and self._at(np.arange(1)).matrix_work > _COSTLY
 
     @cached_property
     def _sketch(self) -> Array:

@@ -44,7 +44,7 @@ class HeldOut:
     coverage : float
         The share of readings that lie inside their 95% interval. It is near 0.95 if the stated errors are right.
     sensors : (q,) array
-        The indices of the sensors that were scored: all of them, or in a large network a sample of 1,000 to 4,000,
+        The indices of the sensors that were scored: all of them, or in a large network a sample of 500 to 4,000,
         which are still predicted from their real neighbours. Under MPI they are numbered rank after rank, unless they
         are replicated.
     residuals : (K, q) array
