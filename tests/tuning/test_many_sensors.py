@@ -9,8 +9,18 @@ from scipy.spatial.distance import cdist
 
 from hyvar.covariance import Features, Power, Predictors
 from hyvar.solvers import _two_way_local, two_way_costs
-from hyvar.tuning import ExactlyConditioned, LocallyConditioned, Setting, SiteSeries, _rivals, background_check
-from hyvar.tuning import clusters, rival_errors, rms, site_labels
+from hyvar.tuning import (
+    ExactlyConditioned,
+    LocallyConditioned,
+    Setting,
+    SiteSeries,
+    _rivals,
+    background_check,
+    clusters,
+    rival_errors,
+    rms,
+    site_labels,
+)
 from hyvar.tuning._branch import Branch
 from hyvar.tuning._error_model import ErrorModel, blocks_of
 
@@ -21,7 +31,9 @@ def awkward(rng, count):
     """Half in tight clusters, some in pairs or in a crowd at one position, and none in the east."""
     xy = rng.random((2, count)) * [[0.6], [1.0]]
     crowded = count // 2
-    xy[:, :crowded] = xy[:, rng.integers(4, size=crowded)] + rng.normal(size=(2, crowded)) * rng.choice([4e-4, 1e-2], crowded)
+    xy[:, :crowded] = xy[:, rng.integers(4, size=crowded)] + rng.normal(size=(2, crowded)) * rng.choice(
+        [4e-4, 1e-2], crowded
+    )
     xy[:, -20:], xy[:, -40:-30] = xy[:, -1:], xy[:, -30:-20]
     return xy
 
@@ -46,7 +58,9 @@ def drawn(steps, sigma=None):
     data = SiteSeries(rows[:, 0] + rng.normal(size=(steps, SENSORS)), sigma, known, rows, site_labels(xy.T), setting)
     branch = Branch.prior(Power(1.0, 1.0), data)
     features = Features(known, branch.frame)
-    values = rows[:, 0] + rng.normal(size=(steps, SENSORS)) * np.sqrt(branch.noise(features) if sigma is None else sigma**2)
+    values = rows[:, 0] + rng.normal(size=(steps, SENSORS)) * np.sqrt(
+        branch.noise(features) if sigma is None else sigma**2
+    )
     for persists, count in [(False, steps)] + [(True, 1)] * (steps > 1):
         part = branch.part(features, persists)
         values += rng.normal(size=(count, SENSORS)) @ np.linalg.cholesky(part.between(part) + 1e-9 * np.eye(SENSORS)).T
@@ -71,7 +85,6 @@ def test_the_local_posterior_is_near_the_exact_one_and_knows_how_near(steps, sta
     exact, local, every = ExactlyConditioned(model, data), LocallyConditioned(model, data, places), [np.arange(steps)]
     (mean, std), found = (moments(own, places, rows, every) for own in (exact, local))
     misses, ratios = np.abs(found[0] - mean) / std, found[1] / std - 1
-    print('PP',misses.max(),rms(ratios),ratios.min(),ratios.max(),places.across[:2,np.abs(ratios).max(0).argmax()],local.distance())
     assert local.converged and misses.max() < 0.05
     assert rms(ratios) < 0.01 and np.abs(ratios).max() < 0.05
     assert local.posteriors[0].chi_squared == pytest.approx(exact.posteriors[0].chi_squared, rel=1e-3)
@@ -102,7 +115,8 @@ def test_patches_leave_sites_and_clusters_out_as_the_whole_network_does():
         assert np.array_equal(~np.isnan(near.at(0.0)), data.present & wanted)
         errors = [rms((data.values - own.at(0.0))[:, wanted]) for own in (near, exact)]
         assert errors[0] == pytest.approx(errors[1], rel=0.03)
-        assert 1 - 1e-6 < np.nanmin(near.stds[0] / exact.stds[0]) and np.nanmean(near.stds[0] / exact.stds[0]) < 1.03
+        ratios = near.stds[0] / exact.stds[0]
+        assert np.nanmin(ratios) > 1 - 1e-6 and np.nanmean(ratios) < 1.03
 
 
 @pytest.mark.parametrize("exact", [True, False])
@@ -119,7 +133,7 @@ def test_a_sample_for_the_fit_spans_all_scales_and_stays_put_when_readings_are_s
     data = SiteSeries(rows[:, 0], None, known, rows, np.arange(9000), Setting(0.01, 1.4, 1.4, 0.0, (), False, False))
     blocks = [sensors for _, sensors in blocks_of(data)]
     areas = sorted(np.prod(np.ptp(known.across[:2, sensors], axis=1)) for sensors in blocks)
-    assert areas[0] < 0.02 and 0.04 < areas[-3] < areas[-2] < 0.5 and areas[-1] > 0.9
+    assert areas[0] < 0.02 and areas[-1] > 0.9 and np.max(np.diff(np.log(areas))) < np.log(3)
     assert len(np.unique(np.concatenate(blocks))) == sum(map(len, blocks))
     fewer = blocks_of(data.without(np.arange(9000)[None] == blocks[0][0]), np.ones(9000, bool))
     assert np.array_equal(np.concatenate([sensors for _, sensors in fewer]), np.concatenate(blocks)[1:])

@@ -11,7 +11,6 @@ from hyvar._parallel import SERIAL, Ranks
 from hyvar.covariance import batches, draw_controls
 from hyvar.solvers._cost import LARGEST_FACTOR, affords_exact_variance
 from hyvar.solvers._distance import distance_from_exact
-from hyvar.solvers._many import Unserved
 from hyvar.solvers._options import Solution
 from hyvar.solvers._patterns import SameSigma
 from hyvar.solvers._series import Factorisation, SeriesSolver
@@ -22,6 +21,9 @@ DRAWS = 200
 
 class Posterior:
     """Keeps what a solve knew, and computes nothing until asked."""
+
+    #: After a local solve, y and H x.
+    readings: tuple[Array, Array]
 
     def __init__(self, solver: SeriesSolver, groups: list[SameSigma], name: str, ranks: Ranks = SERIAL) -> None:
         if solver.settings.huber is not None:  # the groups' sigma already holds the Huber weights
@@ -42,15 +44,13 @@ class Posterior:
         """The local solver, if it gives the variance. Its error of 1% is less than that of any affordable sample."""
         if self.exact or self._name == "local":
             return None if self.exact else self._solver
-        try:
-            rootless = self._solver.observed.controls is None
-            return self._solver.local(np.array([group.sigma for group in self._groups])) if rootless else None
-        except Unserved:
-            return None
+        serves = self._solver.observed.controls is None and self._solver.can_be_local()
+        return self._solver.local(np.array([group.sigma for group in self._groups])) if serves else None
 
-    def distance(self, step: int, innovation: Array) -> dict[str, Any]:
-        """How far the local solver's analysis of one step's innovation is from the exact one."""
+    def distance(self, step: int) -> dict[str, Any]:
+        """How far the local solver's analysis of one step is from the exact one."""
         solver, (sigma, missing) = self._solver, self._at(step)
+        innovation = np.subtract(*(rows[step] for rows in self.readings), dtype=np.float64)
         noise = np.where(missing, np.inf, solver.settings.alpha * sigma**2)
         for batch in solver.batches("local", self._only(np.array([step]))):
             with kernels.serial_blas:
@@ -78,14 +78,14 @@ class Posterior:
         """(len(steps), n), or one row if it is the same for all of them."""
         solver, groups = self._solver, self._only(steps)
         patterns = [pattern for group in groups for pattern in group.patterns]
-        prior = solver.observed.covariance.variance()
-        uniform = len(patterns) == 1
-        require_memory(8.0 * (1 if uniform else len(steps)) * len(prior), "the variance at every step", "pass step=")
-        result = np.tile(prior / solver.settings.alpha, (1 if uniform else len(steps), 1))
+        uniform, nodes = len(patterns) == 1, solver.observed.covariance.shape[0]
+        require_memory(8.0 * (1 if uniform else len(steps)) * nodes, "the variance at every step", "pass step=")
+        result = np.empty((1 if uniform else len(steps), nodes))
+        if self._local is None or any(pattern.absent == solver.observed.count for pattern in patterns):
+            result[:] = (prior := solver.observed.covariance.variance()) / solver.settings.alpha
         if self._local is not None:
             for batch in self._local.batches("local", groups):
-                own = batch.factorisation.method.system.variance()
-                result[0 if uniform else batch.patterns[0].steps] = own / solver.settings.alpha
+                result[0 if uniform else batch.patterns[0].steps] = batch.factorisation.method.variance()
             return result
         if not self.exact:
             for pattern in patterns:

@@ -15,24 +15,26 @@ import numpy as np
 from hyvar import kernels
 from hyvar._checks import Array, Indices, Mask, fits
 from hyvar.covariance import Pairwise
-from hyvar.innovations import NeighbourFactor, Neighbourhoods
+from hyvar.innovations import NeighbourFactor, Neighbourhoods, evenly
 from hyvar.solvers._axis_modes import AxisModes
 from hyvar.solvers._local import LocalSystem
 from hyvar.solvers._local_covariance import LocalCovariance
-from hyvar.solvers._patches import Patches, TwoWayVariance
+from hyvar.solvers._patches import Patches, PatchTiling, TwoWayVariance
 from hyvar.solvers._step_weights import lower_inverse, lower_root
-from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms
+from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms, as_seen
 
 _NEIGHBOURS = 24
-# The squared residual that may be left, for each reading and in all. The root of the total about bounds the error of any
-# mean, in standard deviations. The last is a share of the first residual, below which there is only rounding.
+# The squared residual that may be left, for each reading and in all. The root of the total about bounds the error of
+# a mean, in standard deviations. The last is a share of the first residual, below which there is only rounding.
 _EACH, _IN_ALL, _ROUNDING = 1e-6, 1e-2, 1e-22
 _MOST_ITERATIONS, _KEPT_DIRECTIONS = 400, 10
-# A term may lose this share of the noise, over the root of the number of readings at a step. The noise counts as at
-# least a share of the field's variance.
-_NEGLIGIBLE, _LEAST_NOISE = 0.05, 1e-3
-# About this share of the noise is left in the posterior variance, even among many readings.
-_BLUR = 0.1
+# A term may lose this share of what a reading's neighbours leave unexplained, over the root of the number of readings
+# at a step, which counts as at least the second number.
+_NEGLIGIBLE, _FEW = 0.05, 2500
+# About this share of the same is left in the posterior variance, even among many readings.
+_LEFT = 0.1
+# To check a variance, one step takes so many cells, and a series so many times its usual number.
+_CLOSER_CELLS, _WIDER = 1600, 3
 # So many numbers are worked out ahead for the variance of later steps.
 _AHEAD = 2**24
 # In a series of more steps than this, the patches are kept if there are so many bytes for each sensor.
@@ -44,11 +46,18 @@ def _posterior_root(information: Array) -> Array:
     return lower_inverse(lower_root(information + np.eye(len(information))))
 
 
+def _unexplained(part: Pairwise, noise: Array) -> float:
+    """The usual variance of a reading, given its neighbours."""
+    every = np.arange(len(part))
+    used, some = Neighbourhoods.around(as_seen(part), every, _NEIGHBOURS, evenly(every, 200)).compact()
+    return float(np.median(NeighbourFactor(part[used], noise[used], some).pivots) ** 2)
+
+
 class _Inverse:
     """About the inverse of a covariance with slopes and noise, by a neighbour factor and Woodbury's identity."""
 
     def __init__(self, part: Pairwise, slopes: Array, noise: Array) -> None:
-        self._factor = NeighbourFactor(part, noise, Neighbourhoods.earlier(part, _NEIGHBOURS))
+        self._factor = NeighbourFactor(part, noise, Neighbourhoods.earlier(as_seen(part), _NEIGHBOURS))
         solved = self._factor.solve(slopes)
         self.root = _posterior_root(solved @ slopes.T)
         self._explained = self.root @ solved
@@ -92,7 +101,7 @@ class _Equations:
         (self._persisting, self._passing), self._regressors = parts, regressors
         self._present: Mask = precision > 0
         self._noise, self._mean_noise = 1 / np.where(self._present, precision, np.inf), 1 / precision.sum(axis=0)
-        self._steps = np.count_nonzero(self._present.any(axis=1))
+        self._steps = int(self._present.any(axis=1).sum())
         self._each_step = _StepInverses(terms, precision)
         weighted = self._each_step(regressors)
         root = _posterior_root(np.einsum("kap,kbp->ab", weighted, regressors))
@@ -102,7 +111,10 @@ class _Equations:
         self._both = _Inverse(terms.both(self._steps), slopes, self._mean_noise)
         # The root is triangular, so its first rows are those of the persisting slopes alone.
         count = len(terms.persisting_slopes)
-        self.roots = SlopeRoots(self._both.root[:count, :count], root, self._each_step.roots)
+        # The mean of the passing slopes is hard to tell from those. Only a step's own readings make up for that.
+        own, mean = self._each_step.roots.transpose(0, 2, 1) @ self._each_step.roots, self._both.root[:, count:]
+        passing = np.array([lower_root(each + each @ mean.T @ mean @ each / self._steps).T for each in own])
+        self.roots = SlopeRoots(self._both.root[:count, :count], root, passing)
 
     def _weighted(self, rows: Array) -> Array:
         return np.asarray(self._each_step(rows) - np.einsum("kqp,kp->q", self._explained, rows) @ self._explained)
@@ -164,15 +176,16 @@ class LocalTwoWay:
         # Rounding hides any error that is smaller than this.
         self.noise = noise = np.maximum(noise, kernels.JITTER * variance)
         self.precision, self.departures = np.where(np.isnan(departures), 0.0, 1 / noise), np.nan_to_num(departures)
-        usual = max(float(np.median(1 / self.precision.max(axis=0))), _LEAST_NOISE * float(variance.mean()))
-        negligible = _NEGLIGIBLE * usual / np.sqrt(np.count_nonzero(self.precision) / len(departures))
+        usual = _unexplained(terms.passing, 1 / self.precision.max(axis=0))
+        negligible = _NEGLIGIBLE / np.sqrt(max(np.count_nonzero(self.precision) / len(departures), _FEW)) * usual
         each = zip(terms.parts, cover.parts, (negligible / np.sqrt(len(departures)), negligible), strict=True)
         self._modes = [AxisModes(*own) for own in each]
         self._sensors, self._cover = self.simplified(terms), self.simplified(cover)
         #: The most variance that the modes leave out at any sensor.
         self.usual_loss = float(np.max(variance - self._sensors.both().variance()))
+        share = float(np.quantile(1 / self.precision.max(axis=0) / variance, 0.1))
         both = zip(self._sensors.whole, self._cover.whole, strict=True)
-        self.parts = [LocalCovariance(*own, blur=_BLUR * usual) for own in both]
+        self.parts = [LocalCovariance(*own, noise=share, left=_LEFT * usual) for own in both]
         self.one_step = None if terms.persisting.terms else LocalSystem(self.parts[1], 1 / self.precision[0])
         if self.one_step is None:
             equations = _Equations(self._sensors, regressors, self.precision, self.parts)
@@ -189,11 +202,13 @@ class LocalTwoWay:
         return places._replace(persisting=self._modes[0](places.persisting), passing=self._modes[1](places.passing))
 
     @cached_property
+    def tiling(self) -> PatchTiling:
+        return PatchTiling(self._sensors, self._cover)
+
+    @cached_property
     def patches(self) -> TwoWayVariance:
-        if self.one_step is not None:
-            passing = _StepInverses(self._sensors, self.precision).roots
-            self._roots = SlopeRoots(np.zeros((0, 0)), np.zeros((0, self.regressors.shape[1])), passing)
-        return TwoWayVariance(self._sensors, self.regressors, self.precision, self._roots, self._cover)
+        """Of a series."""
+        return TwoWayVariance(self.tiling, self._sensors, self.regressors, self.precision, self._roots)
 
 
 class LocalPrediction:
@@ -202,7 +217,7 @@ class LocalPrediction:
     def __init__(self, posterior: LocalTwoWay, places: TwoWayTerms) -> None:
         self._posterior, self._places = posterior, posterior.simplified(places)
         #: Beyond the range of an axis the modes leave out more than was meant, and no reading reduces that variance.
-        self.lost = np.maximum(places.both().variance() - self._places.both().variance() - posterior.usual_loss, 0.0)
+        self._lost = np.maximum(places.both().variance() - self._places.both().variance() - posterior.usual_loss, 0.0)
         self._persisting = posterior.parts[0].spread(posterior.summed[None], self._places.whole[0])
         self._steps: Indices = np.zeros(0, np.int64)
         self._kept: Patches | None = None
@@ -211,15 +226,22 @@ class LocalPrediction:
         passing = self._posterior.parts[1].spread(self._posterior.solved[steps], self._places.whole[1])
         return np.asarray(self._persisting + passing + self._posterior.slopes @ regressors)
 
+    def closer_variance(self, steps: Indices, regressors: Array) -> Array:
+        """As `variance`, but from several times as many cells."""
+        if (system := self._posterior.one_step) is not None:
+            return np.asarray(system.variance(self._places.whole[1], _CLOSER_CELLS)[None] + self._lost)
+        found = self._posterior.patches(self._places, steps, _WIDER)
+        return np.asarray(found.total(np.arange(len(steps)), regressors) + self._lost)
+
     def variance(self, steps: Indices, regressors: Array) -> Array:
         """Much of the work is the same for all steps, so it does as many of those that follow as there is room for."""
         posterior, length = self._posterior, len(self._posterior.solved)
         if posterior.one_step is not None:
-            return np.asarray(posterior.one_step.variance(self._places.whole[1])[None] + self.lost)
+            return np.asarray(posterior.one_step.variance(self._places.whole[1])[None] + self._lost)
         if not np.isin(steps, self._steps).all():
-            stop = max(steps[-1] + 1, steps[0] + _AHEAD // (regressors[0].size + len(self.lost)))
+            stop = max(steps[-1] + 1, steps[0] + _AHEAD // (regressors[0].size + len(self._lost)))
             self._steps = np.arange(steps[0], min(stop, length))
             if self._kept is None and stop < length > _LONG and fits(_PATCH_BYTES * posterior.solved.shape[1]):
                 self._kept = {}
             self._found = posterior.patches(self._places, self._steps, kept=self._kept)
-        return np.asarray(self._found.total(steps - self._steps[0], regressors) + self.lost)
+        return np.asarray(self._found.total(steps - self._steps[0], regressors) + self._lost)

@@ -4,8 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hyvar import kernels
 from hyvar._checks import Array, Indices
 from hyvar.covariance import PairTerm, Pairwise
+
+
+def as_seen(sensors: Pairwise) -> Pairwise:
+    """With each term weighed by how much it has to do with which neighbours tell most.
+
+    That is little if it hardly changes from one sensor to the next, however large it is, or if it does not reach so far.
+    """
+    spacing, terms = np.ptp(sensors.direction(None), axis=1).max(keepdims=True) / np.sqrt(len(sensors)), []
+    for features, correlations in sensors.local.terms:
+        near = np.prod([kernels.taper(spec, spacing) for spec, axis in correlations if axis is None])
+        size = np.sqrt(np.einsum("fn,fn->n", features, features) * max(near * (1 - near), 1e-12))
+        terms.append(PairTerm(size[None], correlations))
+    return sensors.with_terms(terms)
 
 
 class TwoWayTerms(NamedTuple):
@@ -31,7 +45,7 @@ class TwoWayTerms(NamedTuple):
         passing = [term._replace(features=term.features / np.sqrt(steps)) for term in self.passing.terms]
         return self.passing.with_terms([*self.persisting.terms, *passing])
 
-    def take(self, places: Indices) -> "TwoWayTerms":
+    def take(self, places: Indices | kernels.Ints) -> "TwoWayTerms":
         slopes = self.persisting_slopes[:, places], self.passing_slopes[:, places]
         return TwoWayTerms(self.persisting[places], self.passing[places], *slopes)
 
