@@ -183,11 +183,21 @@ def test_the_measured_distance_is_the_true_one(problem, monkeypatch):
     assert found["nodes"] > 60
 
 
+class Square:
+    def __call__(self, x):
+        return x[:1] ** 2
+
+    def tangent(self, x, dx):
+        return 2 * x[:1] * dx[:1]
+
+    def adjoint(self, x, dy):
+        return np.pad(2 * x[:1] * dy, (0, len(x) - 1))
+
+
 def test_what_it_cannot_take_is_refused(problem):
     (covariance, sensors, values), zeros = problem, np.zeros(NODES)
     readings = hv.Observations(values[0], 0.3, sensors)
     apart = scipy.sparse.csr_matrix(([1.0, -1.0], [0, NODES - 1], [0, 2]), (1, NODES))
-    nonlinear = hv.NonlinearOperator(lambda x: x[:1] ** 2, jacobian=lambda x: 2 * x[0] * np.eye(1, NODES))
     for message, given, B, options in [
         ("falls off with distance", readings, hv.DiagonalCovariance(1.0, NODES), {}),
         ("falls off with distance", readings, hv.EnsembleCovariance(covariance.sample(3, seed=0)), {}),
@@ -195,7 +205,7 @@ def test_what_it_cannot_take_is_refused(problem):
         ("spans a wide area", hv.Observations([1.0], 0.3, apart), covariance, {}),
         ("error_covariance", hv.Observations([1.0, 2], operator=[0, 1], error_covariance=np.eye(2)), covariance, {}),
         ("transform", readings, covariance, {"transform": hv.LogTransform(9.0)}),
-        ("linear operator", hv.Observations([1.0], 0.3, nonlinear), covariance, {}),
+        ("linear operator", hv.Observations([1.0], 0.3, Square()), covariance, {}),
     ]:
         with pytest.raises(ValueError, match=f"solver='local' .*{message}.*use solver='auto'"):
             hv.var3d(zeros + 1, given, B, solver="local", **options)

@@ -15,6 +15,8 @@ from hyvar._warnings import option, warn
 from hyvar.covariance._estimated import masked_nodes
 from hyvar.geometry import Points, as_points, coordinates, extent, order_of_points, upright
 
+_PRIME = 65_521
+
 
 class Domain:
     """What every candidate covariance is made from.
@@ -75,6 +77,14 @@ class Domain:
 
         box = ranks.box(coordinates(self.points)[self.active])
         self.width = extent(box[:, : self.points.horizontal.shape[1]])
+        #: The least and the greatest coordinates of all the entries, masked or not.
+        self.box = ranks.box(coordinates(self.points))
+        self.centre = box[:, : self.points.horizontal.shape[1]].mean(axis=0)
+        #: Whether the horizontal has two directions, along which a correlation may have different lengths.
+        self.may_stretch = len(self.centre) > 1
+        radii = np.linalg.norm(self.points.horizontal, axis=1)
+        spread = ranks.max(radii.max(initial=0)) - ranks.min(radii.min(initial=np.inf))
+        self._is_regional = len(self.centre) == 3 and 1e6 * spread < self.width < np.linalg.norm(self.centre)
         self.height = float(np.ptp(box[:, -1])) if self.may_split or self.points.vertical is not None else 0.0
 
     def at(self, gather: Callable[[Any], Any], points: Points) -> "Domain":
@@ -93,6 +103,37 @@ class Domain:
             raise ValueError(f"{option(name)} needs points with a vertical coordinate; leave it out")
         return self.points.horizontal
 
+    @property
+    def _east_and_north(self) -> Array:
+        if len(self.centre) < 3 or np.hypot(*self.centre[:2]) <= 1e-6 * self.width:
+            return np.eye(len(self.centre))[:2]
+        east = np.array([-self.centre[1], self.centre[0], 0.0]) / np.hypot(*self.centre[:2])
+        return np.array([east, np.cross(self.centre / np.linalg.norm(self.centre), east)])
+
+    def offsets(self, positions: Array) -> Array:
+        """(directions, n) offsets from the middle, in half diagonals. A region of a sphere has two directions."""
+        offsets = (positions[:, : len(self.centre)] - self.centre).T / (self.width / 2)
+        return self._east_and_north @ offsets if self._is_regional else offsets
+
+    def stretching(self, ratio: float, angle: float) -> Array:
+        """The map of horizontal positions that makes lengths `ratio` times as long at `angle` as across it.
+
+        The angle is in degrees from the first coordinate towards the second. On a sphere it is from east towards north,
+        at the middle of the domain.
+        """
+        first, second = self._east_and_north
+        cosine, sine = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+        along, across = cosine * first + sine * second, cosine * second - sine * first
+        changes = (ratio**-0.5 - 1) * np.outer(along, along) + (ratio**0.5 - 1) * np.outer(across, across)
+        return np.asarray(np.eye(len(first)) + changes)
+
+    def some_positions(self, field: int, count: int) -> Array:
+        """About `count` of a field's nodes, `rescaled`. They are the same however the ranks share the nodes."""
+        nodes = rescaled(coordinates(self.points)[self.active & (self.field == field)], self.box, self.points)
+        squares = (np.rint(nodes * 1e8).astype(np.int64) % _PRIME) ** 2
+        lots = squares @ np.array([7, 11, 13, 17])[: nodes.shape[1]] % _PRIME
+        return np.vstack(self.ranks.gather(nodes[lots * int(self.ranks.sum(len(nodes))) < _PRIME * count]))
+
     def blocks(self) -> list[Indices] | None:
         """Each field's entries, if the fields follow one another in the same order on every rank."""
         runs = self.field[np.flatnonzero(np.diff(self.field, prepend=-1))][: self.fields]
@@ -105,6 +146,15 @@ class Domain:
     def static_sigma(self, floor: float, nodes: Any = slice(None)) -> Array:
         """The static part's standard deviation: the local spread, drawn towards its field's mean."""
         return np.sqrt((1 - floor) * self.variance[nodes] + floor * self.typical[nodes])
+
+
+def rescaled(positions: Array, box: Array, points: Points) -> Array:
+    """Positions from 0 to 1 along a box, whose height counts as a quarter. Rounding breaks ties alike in any unit."""
+    extents = box[1] - box[0]
+    sides = np.full(len(extents), extents[: points.horizontal.shape[1]].max())
+    if points.vertical is not None:
+        sides[-1] = 4 * extents[-1]
+    return np.asarray((positions - box[0]) / np.where(sides > 0, sides, 1.0)).round(8)
 
 
 def count_points(points: Any) -> int | None:

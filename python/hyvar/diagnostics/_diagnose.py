@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from hyvar._checks import Array, positive
 from hyvar._labelled import check_order, flatten
 from hyvar._labels import has_labels
-from hyvar.covariance import Covariance, as_covariance
+from hyvar.covariance import Covariance, ObservedCovariance, as_covariance
 from hyvar.diagnostics._findings import Diagnostics, Site, remarks
-from hyvar.innovations import SCORED_READINGS, at_sensors, leave_out_series
-from hyvar.observations import Observations, operator_of, rows_of, sensors_of, sparse_rows
+from hyvar.innovations import ENOUGH, WIDEST, SiteScorer, Tiling, at_sensors, is_low_rank, leave_out_series
+from hyvar.observations import MatrixMap, Observations, operator_of, rows_of, sensors_of, sparse_rows
 
 
 def diagnose(
@@ -29,9 +29,11 @@ def diagnose(
 ) -> Diagnostics:
     """Compare the departures with the errors that the analysis assumed, for independent observation errors.
 
-    With a covariance and up to 1,000 sensors, χ² and the degrees of freedom come from the p × p system. Otherwise they
-    come from the departures d_b (`before`) and d_a (`after`), as the sums of d_b d_a / σ² and (d_b - d_a) d_a / σ². The
-    first is exact for a converged linear analysis; the second is right on average when χ²/p is 1.
+    Without a covariance, χ² and the degrees of freedom come from the departures d_b (`before`) and d_a (`after`), as
+    the sums of d_b d_a / σ² and (d_b - d_a) d_a / σ². The first is exact for a converged linear analysis; the second is
+    right on average when χ²/p is 1. With a covariance, both come from the p × p system. Beyond 1,000 sensors, χ² comes
+    from the departures, and the degrees of freedom from the systems of each sensor's neighbours, unless B is
+    a grid covariance or your own, on a large state.
 
     Parameters
     ----------
@@ -94,11 +96,11 @@ def diagnose(
     signal = float(np.clip(np.sum((first - last) * last / readings.sigma**2), 0, count))
     variance = None
     if covariance is not None:
-        variance, system = _background_error(as_covariance(covariance), readings, positive(alpha, "alpha"))
-        if system is not None:
-            fit = leave_out_series(system, readings.sigma, rows_of(readings), np.arange(len(system)))
-            # The diagonal of HK is 1 - σ² diag(S⁻¹), and diag(S⁻¹) is one over the held-out variance.
-            chi_squared, signal = fit.chi_squared, max(float(np.nansum(1 - noise / fit.variance)), 0.0)
+        variance, exact, freedom = _with_covariance(
+            as_covariance(covariance), readings, noise, positive(alpha, "alpha")
+        )
+        chi_squared = chi_squared if exact is None else exact
+        signal = signal if freedom is None else freedom
 
     def mean(array: Array) -> Array:
         return array.sum(axis=0) / np.where(counts, counts, np.nan)
@@ -108,7 +110,7 @@ def diagnose(
         np.full(len(counts), np.nan) if variance is None else np.sqrt(variance),
         np.sqrt(mean(noise)),
     )
-    rows = zip(range(len(counts)) if names is None else names, counts, np.transpose(columns).tolist(), strict=True)
+    table = np.where(~np.isfinite(columns), None, np.array(columns, object)).tolist()  # type: ignore[call-overload]
     product, steps = float(np.vdot(first, last)) / count, int(seen.any(axis=1).sum())
     found = Diagnostics(
         chi_squared=chi_squared / count,
@@ -120,7 +122,7 @@ def diagnose(
         after_rms=math.sqrt(np.vdot(last, last) / count),
         readings=count,
         steps=steps,
-        sites=tuple(Site(str(name), int(n), *(None if math.isnan(v) else v for v in row)) for name, n, row in rows),
+        sites=tuple(map(Site, map(str, range(len(counts)) if names is None else names), counts.tolist(), *table)),
     )
     # Sigmas that are far apart may be in different units. Pooled, the largest would speak for all the readings.
     used = np.broadcast_to(readings.sigma, seen.shape)[seen]
@@ -130,15 +132,27 @@ def diagnose(
     return dataclasses.replace(found, remarks=remarks(found, math.sqrt(max(estimate, 0)), spread))
 
 
-def _background_error(covariance: Covariance, readings: Observations, alpha: float) -> tuple[Array, Array | None]:
-    """The diagonal of H B Hᵀ, and the whole of it if it is small."""
-    linear = operator_of(readings, covariance.shape[0])
-    count = linear.shape[0]
-    matrix = sparse_rows(linear, np.arange(count))
-    if count <= SCORED_READINGS:
+def _with_covariance(
+    covariance: Covariance, readings: Observations, noise: Array, alpha: float
+) -> tuple[Array, float | None, float | None]:
+    """The diagonal of H B Hᵀ, and where they are cheap to find, χ² and the degrees of freedom of all the steps."""
+    assert readings.sigma is not None
+    linear, values = operator_of(readings, covariance.shape[0]), rows_of(readings)
+    sensors, present = np.arange(linear.shape[0]), ~np.isnan(values)
+    matrix = sparse_rows(linear, sensors)
+    # The diagonal of HK is 1 - σ² diag(S⁻¹), and diag(S⁻¹) is one over the held-out variance.
+    if len(sensors) <= WIDEST:
         system = at_sensors(covariance, matrix) / alpha
-        return np.maximum(system.diagonal(), 0.0), system
+        fit = leave_out_series(system, readings.sigma, values, sensors)
+        return np.maximum(system.diagonal(), 0.0), fit.chi_squared, max(float(np.nansum(1 - noise / fit.variance)), 0.0)
+    observed, signal = ObservedCovariance(covariance, MatrixMap(matrix.copy())), None
+    if (low_rank := is_low_rank(covariance)) or not Tiling(observed).is_costly:
+        rng, errors = np.random.default_rng(0), (readings.sigma, None)
+        wanted = sensors if low_rank or len(sensors) <= ENOUGH else np.sort(rng.choice(sensors, ENOUGH, replace=False))
+        left = SiteScorer(covariance, alpha, matrix, *errors, sensors, present, lambda own: values[:, own], wanted).run(
+            rng
+        )
+        signal = max(float(np.nanmean(1 - noise[:, left.sensors] / left.variance)), 0.0) * int(present.sum())
     if np.diff(matrix.indptr).max() <= 1:
-        return np.asarray(matrix.power(2) @ covariance.variance()) / alpha, None
-    blocks = [at_sensors(covariance, matrix[start : start + 128]).diagonal() for start in range(0, count, 128)]
-    return np.maximum(np.concatenate(blocks), 0.0) / alpha, None
+        return np.asarray(matrix.power(2) @ covariance.variance()) / alpha, None, signal
+    return np.maximum(observed.variance, 0.0) / alpha, None, signal

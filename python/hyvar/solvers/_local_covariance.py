@@ -27,7 +27,7 @@ _EXCESS = 1.5e-5
 class _Field:
     """One term, at the points that sensors read and at some places."""
 
-    def __init__(self, points: Pairwise, places: Pairwise, gather: Gather, noise: float) -> None:
+    def __init__(self, points: Pairwise, places: Pairwise, gather: Gather, noise: float, left: float) -> None:
         self._read, points = with_variance(points)
         self._features, (self._active, places) = points.features, with_variance(places)
         self._tiling = tiling = Tiling(points, places, gather)
@@ -39,17 +39,19 @@ class _Field:
         groups, self._size = coarse_to_fine(tree), len(unit)
         self._search: Any = {"far": tree.far(3), "spread": tiling.spread}
         sample = evenly(np.arange(len(groups[0])), _SAMPLED_GROUPS)
+        floor = max(1e4 * kernels.JITTER, left / float(points.variance().mean()))
 
         @cache
         def variances(count: int) -> Array:
             used, own = Neighbourhoods.within(tree, *groups, count, sample, **self._search).compact()
-            return NeighbourFactor(unit[used], 0.0, own).pivots ** 2 + 1e4 * kernels.JITTER
+            return NeighbourFactor(unit[used], 0.0, own).pivots ** 2 + floor
 
         count = enough(variances, lambda found, better: np.mean(found / better) <= 1 + _EXCESS)
-        self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, count, **self._search))
-        # Noise smooths the analysis. Without enough of it, a tile must follow every turn of the readings round it.
-        count = int(1.44 * count) if noise < 4 * np.median(variances(count)) else count
-        self._tree, self._unit, self._count = tree, unit.readings(0.0), max(count, 120)
+        # Noise smooths the analysis. Without enough of it, the field must follow every turn of the readings.
+        usual = np.median(variances(count))
+        near, self._count = (int(count * (1.44 if noise < share * usual else 1)) for share in (0.25, 4))
+        self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, near, **self._search))
+        self._tree, self._unit, self._count = tree, unit.readings(0.0), max(self._count, 120)
 
     def _values(self, weights: Array) -> Array:
         """(k, f, points): the correlation times each feature times each row of weights."""
@@ -85,14 +87,15 @@ class _Field:
 class LocalCovariance:
     """B between some sensors, and from them to some places. Terms of low rank are exact.
 
-    `noise` is roughly the variance of the more precise readings' errors, as a share of the background's.
+    `noise` is roughly the variance of the more precise readings' errors, as a share of the background's. `left` is a
+    variance that the analysis will leave anywhere, which spares a weak or smooth term many neighbours.
     """
 
-    def __init__(self, sensors: Pairwise, places: Pairwise, gather: Gather = alone, noise: float = np.inf) -> None:
+    def __init__(self, sensors: Pairwise, places: Pairwise, gather: Gather = alone, noise: float = np.inf, left: float = 0.0) -> None:
         self.sensors, self.places, self.gather = sensors, places, gather
         points, self.low_rank = sensors.points, sensors.low_rank()
         self._fields = {
-            number: _Field(points.with_terms([term]), self._only(places, number), gather, noise)
+            number: _Field(points.with_terms([term]), self._only(places, number), gather, noise, left)
             for number, term in enumerate(points.terms)
             if term.correlations and term.features.any()
         }

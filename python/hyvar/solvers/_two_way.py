@@ -64,6 +64,12 @@ class TwoWayPosterior:
     def root_inverse(self) -> Array:
         return lower_inverse(self.root)
 
+    def persisting_in(self, rows: Array) -> tuple[Array, Array]:
+        """For m series of departures as (K, m, p), without regressors: the (m, p) means of u, and their weights."""
+        summed = self._each_step(rows).sum(axis=0)
+        mean = summed @ self.for_sites.T @ self.for_sites
+        return mean, summed - mean @ self._total
+
     def _each_step(self, rows: Array) -> Array:
         result = np.empty(rows.shape)
         for group in self.weights:
@@ -83,6 +89,10 @@ class TwoWayPosterior:
         return np.asarray((rows @ weighted.transpose(0, 2, 1)).sum(axis=0) - hidden @ hidden.T)
 
     @property
+    def summed(self) -> Array:
+        return np.asarray(self.solved.sum(axis=0))
+
+    @property
     def chi_squared(self) -> float:
         return float(np.vdot(self.solved, self._departures))
 
@@ -94,7 +104,7 @@ class TwoWayPosterior:
     def gradients(self) -> tuple[Array, Array]:
         """The derivatives of `cost` with respect to each entry of P and of Q."""
         sites, slopes, weights = self.for_sites, self.for_slopes, self.weights
-        summed, through = self.solved.sum(axis=0), sites @ self._total + slopes @ self.weighted.sum(axis=0)
+        summed, through = self.summed, sites @ self._total + slopes @ self.weighted.sum(axis=0)
         persisting = self._total - through.T @ through - np.outer(summed, summed)
 
         # What θ explains is Σ D_k Z_k FᵀF Z_kᵀ D_k. Half of it is added up, and then its transpose.

@@ -7,19 +7,19 @@ import numpy as np
 
 from hyvar._checks import Array, Indices
 from hyvar._warnings import option, warn
-from hyvar.covariance import TERMS, Covariance, Domain, EnsembleTerm, TruncatedSVD, sum_of_terms
-from hyvar.innovations import DENSE_NETWORK
+from hyvar.covariance import CORRELATIONS, TERMS, Covariance, Domain, EnsembleTerm, TruncatedSVD, sum_of_terms
 from hyvar.tuning import assemble
 from hyvar.workflow._division import Share
 from hyvar.workflow._options import Options
 
 _LOCALISED = ("cutoff", "vertical_scale", "modes", "inflation")
 _STATIC = ("hybrid_weight", "static", "static_length", "static_vertical_length", "static_floor")
+_SHAPED = ("static_stretch", "static_angle", "trend_level", "trend_slope")
 #: The options that each kind of covariance heeds.
 OPTIONS = {
     "ensemble": ("members", "sampling", "float32", "taper", *_LOCALISED),
     "tsvd": ("rank", "float32"),
-    "hybrid": ("members", "sampling", "float32", *_LOCALISED, *_STATIC),
+    "hybrid": ("members", "sampling", "float32", *_LOCALISED, *_STATIC, *_SHAPED),
     "auto": ("members", "sampling", "float32"),
     "fitted": ("members", "sampling"),
     "loaded": (),
@@ -28,6 +28,8 @@ OPTIONS = {
 _NOT_FITTED = ("save_covariance", "window", "solver", "alpha", "tolerance", "max_iterations", "huber", "log")
 # Beyond this many observations a step, a solve over all their pairs costs more than one over modes.
 _SPARSE_NETWORK = 3000
+# Beyond this many, the members at the observed nodes take enough of each rank's memory to warn of it.
+_GATHERED_QUIETLY = 12_000
 
 
 def choose_kind(options: Options, sensors: bool) -> str:
@@ -41,6 +43,7 @@ def choose_kind(options: Options, sensors: bool) -> str:
     others = [name for name in _NOT_FITTED if getattr(options, name) != getattr(Options, name)]
     if options.covariance == "fitted" or options.covariates:
         asked = option("covariates").rstrip("=") if options.covariates else option("covariance", "fitted")
+        others = [name for name in others if name != "solver" or options.solver not in ("local", "dual")]
         others += [name for name in given if name not in OPTIONS["fitted"]]
         clashes = [option(name) for name in others + ["load_covariance"] * (kind == "loaded")]
         clashes += [option("covariance", kind)] * (options.covariance not in (None, "fitted"))
@@ -98,14 +101,15 @@ class CovarianceBuilder:
                     f"{diffusion} needs a grid whose neighbours are stored in order, but that of {series.name} "
                     f"has a jump, as from 9°E to 350°E; sort its coordinates, or {others}"
                 )
-        paired = self.settings.get("modes") == "exact" or self.settings.get("static") == "soar"
-        if series.divided and paired and count > DENSE_NETWORK:
+        paired = self.settings.get("modes") == "exact" or self.settings.get("static") in CORRELATIONS
+        if series.divided and paired and count > _GATHERED_QUIETLY:
             either = f"{option('modes', 'exact')} or {option('static', 'soar')}"
             warn(f"with {either}, every rank holds the members at all the observed nodes")
 
     def adopt(self, tuned: dict[str, Any]) -> None:
         """Take up what `tune` chose."""
-        self.settings |= {name: value for name, value in tuned.items() if name != "sigma"} | {"static": "soar"}
+        self.settings |= {name: value for name, value in tuned.items() if name != "sigma"}
+        self.settings["static"] = tuned.get("static", "soar")
         self.settings["modes"] = "exact" if tuned["cutoff"] or tuned["vertical_scale"] else None
 
     @cached_property
@@ -129,5 +133,5 @@ class CovarianceBuilder:
         grids = list(zip(series.layout, entries, strict=True))
         points = known_points(series, "a hybrid covariance")
         domain = Domain(members, points, field_labels(series), ranks=series.ranks, grids=grids)
-        tunable = (settings["static"] == "soar" or settings["static_length"] == 0) and not settings["float32"]
+        tunable = (settings["static"] in CORRELATIONS or settings["static_length"] == 0) and not settings["float32"]
         return assemble(domain, settings) if tunable else sum_of_terms(self._terms, domain)

@@ -50,6 +50,8 @@ class _LeftOut(NamedTuple):
     suspects: Sequence[int] = ()
     #: In a run on logarithms, the root mean square of their residuals.
     log_error: float | None = None
+    #: Which of the sensors are predicted, if not all. The others help to predict them.
+    scored: Indices | None = None
 
 
 def _groupings(positions: Array) -> list[Indices]:
@@ -70,17 +72,19 @@ def _are_suspect(readings: Array, predicted: Array, low: Array, high: Array) -> 
 def _of_error_model(problem: Problem) -> _LeftOut:
     fitted = problem.fitted
     assert fitted is not None
-    refits = Refits(fitted.conditioned.model, fitted.data, fitted.trusted)
+    refits = Refits(fitted.conditioned.model, fitted.data, fitted.trusted, fitted.leaves_out_exactly)
     data, positions = refits.data, fitted.coordinates[refits.sensors]
     groupings = _groupings(positions)
     with kernels.serial_blas:
         found = refits.predict(groupings)
-    suspects = refits.sensors[_are_suspect(data.values, *found[0])].tolist()
+    scored = np.flatnonzero(refits.scored)
+    suspects = refits.sensors[scored[_are_suspect(data.values[:, scored], *found[0][:, :, scored])]].tolist()
     found = np.clip(found, *problem.sensed_bounds)
     inside = (found[0, 1] <= data.values) & (data.values <= found[0, 2])
     how = ", by an error model that was fitted without it" * (refits.refitted and data.site_count > 1)
-    scored = refits.steps, refits.sensors, data.values, data.steps[:, 0], positions, groupings
-    return _LeftOut(*scored, list(found[:, 0]), float(inside[data.present].mean()), how, suspects)
+    left = refits.steps, refits.sensors, data.values, data.steps[:, 0], positions, groupings, list(found[:, 0])
+    coverage = float(inside[data.present & refits.scored].mean())
+    return _LeftOut(*left, coverage, how, suspects, scored=None if refits.scored.all() else scored)
 
 
 def _tuned_without_each(problem: Problem, found: HeldOut, groups: Indices, **scoring: Any) -> tuple[Array, Array]:
@@ -98,37 +102,38 @@ def _of_covariance(problem: Problem, statistics: RunStatistics, found: HeldOut, 
     observed, options, log = problem.observed, problem.options, problem.log_scale
     scored = np.ix_(problem.scored, found.sensors)
     values = np.where(np.isnan(found.residuals), np.nan, statistics.values[scored])
-    positions = (
-        observed.centres(coordinates(problem.series.points))[found.sensors]
-        if problem.series.points is not None
-        else None
-    )
-    groupings = [np.arange(len(found.sensors))] if positions is None else _groupings(positions)
+    points = problem.series.points
+    positions = None if points is None else observed.centres(coordinates(points))
+    groupings = [np.arange(observed.size)] if positions is None else _groupings(positions)
     model, trust = statistics.before[scored], None
     scale = None if log is None else log.at(np.s_[:, found.sensors]).about(model)
     if options.huber:
         # Huber's loss gives the analysis that these larger errors would give.
         misfit = np.abs(statistics.values - statistics.after) / statistics.sigma
         trust = np.sqrt(np.fmax(misfit / options.huber, 1.0))[problem.scored]
-    sites = len(np.unique(groupings[0][~np.isnan(values).all(axis=0)]))
+    sites = len(np.unique(groupings[0][found.sensors][~np.isnan(values).all(axis=0)]))
     retuned, predictions, coverage = problem.kind == "auto" and 1 < sites <= FEW_SITES, [], found.coverage
     for groups in groupings:
-        labels = np.arange(observed.size) + observed.size
-        labels[found.sensors] = groups
         scoring: dict[str, Any] = {"rejected": rejected, "factors": trust}
         if groups is not groupings[0]:
-            scoring |= {"sites": labels, "only": found.sensors}
+            scoring |= {"sites": groups, "only": found.sensors}
         own = found if groups is groupings[0] and trust is None else problem.held_out(**scoring)
         residuals = own.residuals[:, np.searchsorted(own.sensors, found.sensors)]
         if retuned:
-            residuals, std = _tuned_without_each(problem, found, groups, **scoring)
+            residuals, std = _tuned_without_each(problem, found, groups[found.sensors], **scoring)
             if groups is groupings[0] and trust is None:
                 coverage = float(np.mean((np.abs(residuals) <= Z95 * std)[~np.isnan(values)]))
         predicted = values - residuals if scale is None else scale.predicted(found.departures - residuals)
         predictions.append(np.clip(predicted, *problem.sensed_bounds))
     how = ", by a covariance that was tuned without it" * retuned
-    left = np.array(problem.scored), found.sensors, values, model, positions, groupings, predictions, coverage, how
-    return _LeftOut(*left, log_error=None if scale is None else rms(found.departures - scale.shift(predictions[0])))
+    log_error = None if scale is None else rms(found.departures - scale.shift(predictions[0]))
+    # The rivals, like the analysis, predict a sample of the sensors from all of them.
+    steps, everywhere = np.array(problem.scored), np.full((len(groupings), len(values), observed.size), np.nan)
+    readings = np.where(statistics.rejected_mask() | np.isnan(statistics.before), np.nan, statistics.values)[steps]
+    readings[:, found.sensors], everywhere[:, :, found.sensors] = values, predictions
+    left = steps, np.arange(observed.size), readings, statistics.before[steps], positions, groupings, list(everywhere)
+    sample = None if len(found.sensors) == observed.size else found.sensors
+    return _LeftOut(*left, coverage, how, log_error=log_error, scored=sample)
 
 
 def _method(problem: Problem, statistics: RunStatistics, steps: int, sensors: int, refitting: str = "") -> str:
@@ -142,12 +147,12 @@ def _method(problem: Problem, statistics: RunStatistics, steps: int, sensors: in
 def _beside_rivals(left: _LeftOut, number: int) -> dict[str, Any]:
     groups, error = left.groupings[number], rms(left.values - left.predictions[number])
     positions = groups[:, None].astype(float) if left.positions is None else left.positions
-    rivals = rival_errors(left.values, left.model, positions, groups)
+    rivals = rival_errors(left.values, left.model, positions, groups, left.scored)
     if left.positions is None:
         rivals["interpolation"] = None
     limit = error + _ROUNDING * rms(left.values)
     unbeaten = [name for name, theirs in rivals.items() if theirs is not None and theirs <= limit]
-    count = len(np.unique(groups[~np.isnan(left.values).all(axis=0)]))
+    count = len(np.unique(groups[~np.isnan(left.values + left.predictions[number]).all(axis=0)]))
     return {"analysis": error, **rivals, "not_beaten": unbeaten, "groups": count}
 
 
@@ -177,7 +182,8 @@ def score(problem: Problem, statistics: RunStatistics) -> Score:
         left = _of_covariance(problem, statistics, found, rejected)
 
     reporting = int((~np.isnan(statistics.values)).any(axis=0).sum())
-    sensors = statistics.size if len(left.sensors) >= reporting else len(left.sensors)
+    sensors = len(left.sensors if left.scored is None else left.scored)
+    sensors = statistics.size if sensors >= reporting else sensors
     steps = (
         len(statistics.values)
         if len(left.steps) >= len(statistics.values) - statistics.steps_without
@@ -209,7 +215,11 @@ def score(problem: Problem, statistics: RunStatistics) -> Score:
             ". The score is that of the analysis at each site's own position, as the answers at addresses give it. "
             "Interpolating between the nodes is less accurate, because the readings vary within the model's cells"
         )
-    scores = {"unit": problem.observed.unit, **by_site, "readings": int((~np.isnan(left.values)).sum())}
+    scores = {
+        "unit": problem.observed.unit,
+        **by_site,
+        "readings": int((~np.isnan(left.values + left.predictions[0])).sum()),
+    }
     scores |= {"clusters": _beside_rivals(left, 1) if len(left.groupings) > 1 else None, "method": method + "."}
     predictions = np.full(statistics.values.shape, np.nan)
     predictions[np.ix_(left.steps, left.sensors)] = left.predictions[0]

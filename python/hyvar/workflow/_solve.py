@@ -51,9 +51,10 @@ class BlockSolver:
         problem = self._problem
         if (fitted := problem.fitted) is not None:
             state, std = fitted.analyse(block, states)
-            return Solved(
-                state, None if problem.options.no_std else std, fitted.rejected[block], True, 0, {"dual"}, True
-            )
+            self.distance = fitted.distance
+            own, rejected = fitted.conditioned, fitted.rejected[block]
+            shown = None if problem.options.no_std else std
+            return Solved(state, shown, rejected, own.converged, 0, {own.solver}, fitted.distance is None)
         length = problem.options.window or (1 if problem.flowing else len(block))
         method = self._window if problem.options.window else self._steps
         # These would count steps from the start of a block; the run gives warnings of its own at the end.
