@@ -16,11 +16,13 @@ class Places:
     """Some of a domain's nodes, or the means of them that the rows of a sparse matrix take."""
 
     def __init__(self, domain: Domain, nodes: Indices, means: Any = None) -> None:
-        self.domain, self._nodes, self._means = domain, nodes, means
+        self.domain = domain
         self.positions = coordinates(domain.points)[nodes]
         self.field = domain.field[nodes]
         self.anomalies = domain.members[:, nodes] - domain.members[0, nodes]
         self.anomalies -= self.anomalies.mean(axis=0)
+        #: The static part's standard deviation, for a floor. A search asks for the same one again and again.
+        self.static_sigma = lru_cache(maxsize=2)(partial(_static_sigma, domain, nodes, means))
         #: Two places with the same number are one.
         self.number = nodes
         if means is not None:
@@ -29,9 +31,10 @@ class Places:
             self.anomalies = (means @ self.anomalies.T).T
             self.number = -1 - np.arange(means.shape[0])
 
-    def static_sigma(self, floor: float) -> Array:
-        sigma = self.domain.static_sigma(floor, self._nodes)
-        return sigma if self._means is None else self._means @ sigma
+
+def _static_sigma(domain: Domain, nodes: Indices, means: Any, floor: float) -> Array:
+    sigma = domain.static_sigma(floor, nodes)
+    return sigma if means is None else np.asarray(means @ sigma)
 
 
 class Pairs:
@@ -47,18 +50,29 @@ class Pairs:
         # A search changes one setting at a time, so most of its evaluations reuse both of these.
         #: The members' covariance times a horizontal and a vertical function, either of which may be None.
         self.localised = lru_cache(maxsize=3)(partial(self._tapered, self._sample))
-        #: The product of such functions within each field, and zero between fields.
+        #: The product of such functions within each field, and zero between fields. It may be given a stretch too.
         self.correlation = lru_cache(maxsize=3)(partial(self._tapered, self._same_field))
 
-    def _distances(self, columns: slice) -> Array:
+    def _distances(self, columns: slice, mapping: Array | None = None) -> Array:
         """Between one set and itself, only half of the matrix is kept."""
-        positions = self.first.positions[:, columns]
-        return pdist(positions) if self.second is self.first else cdist(positions, self.second.positions[:, columns])
+        first, second = (places.positions[:, columns] for places in (self.first, self.second))
+        if mapping is not None:
+            first, second = first @ mapping, second @ mapping
+        return pdist(first) if self.second is self.first else cdist(first, second)
 
-    def _tapered(self, matrix: Array, horizontal: Taper | None, vertical: Taper | None) -> Array:
+    def _tapered(
+        self,
+        matrix: Array,
+        horizontal: Taper | None,
+        vertical: Taper | None,
+        stretch: tuple[float, float] | None = None,
+    ) -> Array:
         if vertical is None and horizontal is None:
             return matrix
-        taper: Any = 1.0 if horizontal is None else horizontal(self._whole if vertical is None else self._across)
+        distances, domain = self._whole if vertical is None else self._across, self.first.domain
+        if stretch is not None:
+            distances = self._distances(slice(len(domain.centre)), domain.stretching(*stretch))
+        taper: Any = 1.0 if horizontal is None else horizontal(distances)
         if vertical is not None:
             taper = taper * vertical(self._up)
         if self.second is self.first:
