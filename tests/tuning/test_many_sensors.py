@@ -14,6 +14,7 @@ from hyvar.tuning import (
     LocallyConditioned,
     Setting,
     SiteSeries,
+    _gross_errors,
     _rivals,
     background_check,
     clusters,
@@ -131,6 +132,21 @@ def test_the_background_check_finds_dozens_of_gross_errors_in_one_step(exact, rn
     planted[0, rng.choice(SENSORS, 30, replace=False)] = True
     spoilt = replace(data, values=data.values + planted * rng.choice([-12, 9, 40], SENSORS))
     assert np.array_equal(background_check(model, spoilt, 5.0, exact), planted)
+
+
+def test_a_misfit_that_a_rejected_reading_caused_rejects_no_other(monkeypatch):
+    model, data = drawn(1)
+
+    def misfits(model, own, wanted):
+        """Reading 0 spoils most of the others, and so hides at first how much it spoils the last."""
+        found = np.full((2, 1, SENSORS), 0.6)
+        if own.present[0, 0]:
+            found[..., :200], found[..., 200:500], found[..., 0], found[..., -1] = 7.0, 1.0, 30.0, 5.0
+        return found
+
+    monkeypatch.setattr(_gross_errors, "_misfits", misfits)
+    monkeypatch.setattr(_gross_errors, "_NEARBY", SENSORS)
+    assert np.flatnonzero(background_check(model, data, 4.0, False)).tolist() == [0]
 
 
 def test_a_sample_for_the_fit_spans_all_scales_and_stays_put_when_readings_are_set_aside(rng):

@@ -26,7 +26,7 @@ CHECKED = {"cutoff": 0.7, "background_check": 2, "min": 9.5}
 JOBS = {
     "auto in pieces": (3, "pieces sensors", {"sigma": None, "covariance": "auto"}, ""),
     "the error model in pieces": (3, "pieces sensors", {"sigma": None, "background_check": 4}, ""),
-    "the local error model": (3, "grid", {"covariance": "fitted", "solver": "local"}, ""),
+    "the local error model": (3, "pieces sensors", {"covariance": "fitted", "solver": "local"}, ""),
     "the error model beside land": (3, "grid", {}, ""),
     "window in pieces": (3, "pieces fields", {"window": 2, "covariance": "hybrid"}, ""),
     "land": (3, "grid", {"covariance": "hybrid", "window": 3}, ""),

@@ -6,19 +6,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hyvar._checks import Array, Indices
+from hyvar._checks import Array, Indices, Mask
 from hyvar.kernels import Tree
 
 
-def halves(positions: Array, sensors: Indices, count: int) -> Iterator[Indices]:
-    """Compact blocks of equal size, each with at most `count` of some sensors. `positions` is (p, d)."""
+def halves(positions: Array, sensors: Indices, count: int, wanted: Mask | None = None) -> Iterator[Indices]:
+    """Compact blocks of equal size, each with at most `count` of some sensors. `positions` is (p, d).
+
+    With `wanted`, it leaves out the blocks that have none of those.
+    """
+    if wanted is not None and not wanted[sensors].any():
+        return
     if len(sensors) <= count:
         yield sensors
         return
-    own = positions[sensors].T
-    order = np.lexsort(own[np.argsort(np.ptp(own, axis=1), kind="stable")])
+    own = np.ascontiguousarray(positions[sensors].T)
+    spans = np.ptp(own, axis=1)
+    order = np.lexsort(own[np.argsort(spans, kind="stable")[-max(np.count_nonzero(spans), 1) :]])
     for half in np.array_split(sensors[order], 2):
-        yield from halves(positions, half, count)
+        yield from halves(positions, half, count, wanted)
 
 
 def halves_of(tree: Tree, cells: Indices) -> Indices:

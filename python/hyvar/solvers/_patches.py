@@ -73,7 +73,7 @@ def patches_round(
             ],
         )
 
-    for block in halves(points.astype(np.float64), np.arange(len(points)), _BLOCK):
+    for block in halves(points.astype(np.float64), np.arange(len(points)), _BLOCK, wanted):
         block = block[wanted[block]]
         small = [(way, own) for way in range(len(keys)) if len(own := block[~large[way][block]])]
         if small:

@@ -59,7 +59,9 @@ def _contradicted(
         if not beyond.any():
             break
         # A gross error also spoils the predictions at other sites, so only the worst around go in each round.
-        gone |= _worst_nearby(beyond, data) & (beyond > beyond.max() / 4)
+        worst = _worst_nearby(beyond, data) & (beyond > beyond.max() / 4)
+        # One that was not predicted again may owe its misfit to a reading that has gone since.
+        gone |= worst if wanted is None else worst & wanted
         found[:, gone] = np.nan
         wanted = None if exact else np.any((beyond > 0) & ~gone, axis=0)
     return gone, float(np.sum(first[gone] ** 2) / (np.nansum(first**2) or 1.0))
