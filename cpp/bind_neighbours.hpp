@@ -205,19 +205,23 @@ inline void bind_systems(py::module_& m) {
     const PairModel model = pair_model(spec);
     const Readings readings = readings_of(model, table, noise);
     const Conditionals groups = conditionals(neighbours, readings.count, members, readings.count);
-    double* to = out(coefficients, "coefficients", {groups.offsets().back()});
-    run(threads, [&](Team team) { condition(model, readings, groups, to, team); });
+    by_storage(coefficients, [&](auto zero) {
+      auto* to = out<decltype(zero)>(coefficients, "coefficients", {groups.offsets().back()});
+      run(threads, [&](Team team) { condition(model, readings, groups, to, team); });
+    });
   });
   m.def("sweep", [](int kind, ListPair neighbours, ListPair members, Array coefficients, Array rows, Array result,
                     int threads) {
     require(0 <= kind && kind <= static_cast<int>(Sweep::kCovariance), "unknown sweep");
     const Index count = extent(rows, 0), width = extent(rows, 1);
     const Conditionals groups = conditionals(neighbours, width, members, width);
-    const double *blocks = in(coefficients, "coefficients", {groups.offsets().back()}),
-                 *from = in(rows, "rows", {count, width});
+    const double* from = in(rows, "rows", {count, width});
     const bool square = kind >= static_cast<int>(Sweep::kPrecision);
     double* to = out(result, "result", {count, square ? width : extent(members.second, 0)});
-    run(threads, [&](Team team) { sweep(static_cast<Sweep>(kind), groups, blocks, from, count, width, to, team); });
+    by_storage(coefficients, [&](auto zero) {
+      const auto* blocks = in<decltype(zero)>(coefficients, "coefficients", {groups.offsets().back()});
+      run(threads, [&](Team team) { sweep(static_cast<Sweep>(kind), groups, blocks, from, count, width, to, team); });
+    });
   });
   m.def("predict", [](ModelSpec spec, Array table, Array noise, ListPair neighbours, ListPair members,
                       Array coordinates, Array features, Optional values, Array result, int threads) {

@@ -24,12 +24,6 @@ Factors<T> factors(Array array, Index nodes, Index members) {
   return {packed<T>(array, nodes), members};
 }
 
-// Calls f with a float or a double, whichever the array stores.
-template <class F>
-auto by_storage(Array array, F f) {
-  return py::isinstance<py::array_t<float>>(array) ? f(0.0f) : f(0.0);
-}
-
 // Calls f with the type that `data` stores and the type of the arithmetic. That is float only if `field` is too.
 template <class F>
 auto by_precision(Array data, Array field, F f) {

@@ -81,4 +81,10 @@ void run(int threads, Kernel kernel) {
   }
 }
 
+// Calls f with a float or a double, whichever the array stores.
+template <class F>
+auto by_storage(Array array, F f) {
+  return py::isinstance<py::array_t<float>>(array) ? f(0.0f) : f(0.0);
+}
+
 }  // namespace hyvar

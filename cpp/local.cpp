@@ -8,7 +8,8 @@ namespace {
 // Readings are alike enough to be averaged if the cosine between their features is above this.
 constexpr double kAlike = 0.98;
 
-HYVAR_INLINE double dot(const double* a, const double* b, Index size) {
+template <class T>
+HYVAR_INLINE double dot(const T* a, const double* b, Index size) {
   Vec total = splat(0);
   Index i = 0;
   for (; i + kWidth <= size; i += kWidth) total = madd(load(a + i), load(b + i), total);
@@ -18,13 +19,14 @@ HYVAR_INLINE double dot(const double* a, const double* b, Index size) {
 }
 
 // One group's [B, L], acting on one row.
+template <class T>
 struct Block {
-  const double* data;
+  const T* data;
   const Int *neighbours, *members;
   Index count, size;
   double *near, *own;
 
-  const double* lower(Index i) const { return data + i * (count + size) + count; }
+  const T* lower(Index i) const { return data + i * (count + size) + count; }
 
   // own = x[members] + sign B x[neighbours].
   HYVAR_INLINE void gather(const double* x, double sign) const {
@@ -49,7 +51,7 @@ struct Block {
   }
   // own = L^-1 own, and L^-T own. A member with no variance at all gives zero.
   HYVAR_INLINE double over_pivot(double value, Index i) const {
-    return lower(i)[i] > 0 ? value * (1 / lower(i)[i]) : 0;
+    return lower(i)[i] > 0 ? value * (1.0 / lower(i)[i]) : 0;
   }
   HYVAR_INLINE void solve() const {
     for (Index i = 0; i < size; ++i) {
@@ -129,7 +131,8 @@ void summarise(const PairModel& model, Readings readings, const Cell* cells, con
   }
 }
 
-void condition(const PairModel& model, Readings readings, Conditionals groups, double* coefficients, Team team) {
+template <class T>
+void condition(const PairModel& model, Readings readings, Conditionals groups, T* coefficients, Team team) {
   const std::vector<Index> offsets = groups.offsets();
   const double work = work_of(model, readings, groups.neighbours.mean_size() + groups.members.mean_size(), 0);
   Loop(groups.members.count, 2 * work, team).run([&](Loop::Share& share) {
@@ -139,26 +142,28 @@ void condition(const PairModel& model, Readings readings, Conditionals groups, d
       const Index count = groups.neighbours.size(g), size = groups.members.size(g), width = round_up(size, kWidth);
       system.factor(as_given(model, readings), groups.neighbours[g], count, groups.members[g], size);
       const Index second = system.second;
-      double *rows = scratch.at_least(second * width), *out = coefficients + offsets[g];
+      double* rows = scratch.at_least(second * width);
+      T* out = coefficients + offsets[g];
       for (Index j = 0; j < second; ++j)
         for (Index i = 0; i < width; ++i) rows[j * width + i] = i < size ? system.at(j, second + i) : 0;
       system.backward(rows, width, width);
       for (Index i = 0; i < size; ++i) {
-        for (Index j = 0; j < count; ++j) *out++ = rows[j * width + i];
-        for (Index j = 0; j < size; ++j) *out++ = j <= i ? system.at(second + j, second + i) : 0;
+        for (Index j = 0; j < count; ++j) *out++ = static_cast<T>(rows[j * width + i]);
+        for (Index j = 0; j < size; ++j) *out++ = static_cast<T>(j <= i ? system.at(second + j, second + i) : 0);
       }
     }
   });
 }
 
-void sweep(Sweep kind, Conditionals groups, const double* coefficients, const double* rows, Index count, Index width,
+template <class T>
+void sweep(Sweep kind, Conditionals groups, const T* coefficients, const double* rows, Index count, Index width,
            double* out, Team team) {
   const std::vector<Index> offsets = groups.offsets();
   const Index total = groups.members.count, members = groups.members.starts[total];
   Index longest = 0;
   for (Index g = 0; g < total; ++g) longest = std::max({longest, groups.neighbours.size(g), groups.members.size(g)});
   // A few rows share each reading of the coefficients.
-  const Index together = std::clamp<Index>(count / team.threads, 1, 8);
+  const Index together = std::clamp<Index>(ceil_div(count, team.threads), 1, 8);
   Loop(ceil_div(count, together), 8.0 * together * offsets[total], team).each([&](Index part) {
     std::vector<double> scratch(2 * longest);
     const Index first = part * together, last = std::min(first + together, count);
@@ -167,28 +172,28 @@ void sweep(Sweep kind, Conditionals groups, const double* coefficients, const do
         const Index g = backwards ? total - 1 - i : i;
         // The coefficients stream from memory, and the processor does not foresee the jump to the next block.
         if (const Index next = backwards ? g - 1 : g + 1; 0 <= next && next < total)
-          for (Index at = offsets[next]; at < offsets[next + 1]; at += 8) prefetch(coefficients, at);
-        const Block block{coefficients + offsets[g], groups.neighbours[g],   groups.members[g],
-                          groups.neighbours.size(g), groups.members.size(g), scratch.data(),
-                          scratch.data() + longest};
+          for (Index at = offsets[next]; at < offsets[next + 1]; at += 64 / sizeof(T)) prefetch(coefficients, at);
+        const Block<T> block{coefficients + offsets[g], groups.neighbours[g],   groups.members[g],
+                             groups.neighbours.size(g), groups.members.size(g), scratch.data(),
+                             scratch.data() + longest};
         for (Index k = first; k < last; ++k) step(block, g, k);
       }
     };
     if (kind == Sweep::kCovariance) {
       std::copy(rows + first * width, rows + last * width, out + first * width);
-      pass(true, [&](const Block& block, Index, Index k) {
+      pass(true, [&](const Block<T>& block, Index, Index k) {
         for (Index i = 0; i < block.size; ++i) block.own[i] = out[k * width + block.members[i]];
         block.scatter(out + k * width, 1);
         block.vary(out + k * width);
       });
-      pass(false, [&](const Block& block, Index, Index k) {
+      pass(false, [&](const Block<T>& block, Index, Index k) {
         block.gather(out + k * width, 1);
         for (Index i = 0; i < block.size; ++i) out[k * width + block.members[i]] = block.own[i];
       });
       return;
     }
     if (kind == Sweep::kPrecision) std::fill(out + first * width, out + last * width, 0.0);
-    pass(false, [&](const Block& block, Index g, Index k) {
+    pass(false, [&](const Block<T>& block, Index g, Index k) {
       block.gather(rows + k * width, -1);
       if (kind != Sweep::kResidual) block.solve();
       if (kind != Sweep::kPrecision) {
@@ -201,5 +206,10 @@ void sweep(Sweep kind, Conditionals groups, const double* coefficients, const do
     });
   });
 }
+
+template void condition(const PairModel&, Readings, Conditionals, double*, Team);
+template void sweep(Sweep, Conditionals, const double*, const double*, Index, Index, double*, Team);
+template void condition(const PairModel&, Readings, Conditionals, float*, Team);
+template void sweep(Sweep, Conditionals, const float*, const double*, Index, Index, double*, Team);
 
 }  // namespace hyvar

@@ -137,12 +137,14 @@ struct Conditionals {
     return result;
   }
 };
-void condition(const PairModel& model, Readings readings, Conditionals groups, double* coefficients, Team team);
+template <class T>
+void condition(const PairModel& model, Readings readings, Conditionals groups, T* coefficients, Team team);
 
 // With E = I - B, each row times: E, L^-1 E, the precision E^T L^-T L^-1 E, or its inverse. The first two give a column
 // for each member, in the order of the lists. The last needs every neighbour to be a member of an earlier group.
 enum class Sweep { kResidual, kWhiten, kPrecision, kCovariance };
-void sweep(Sweep kind, Conditionals groups, const double* coefficients, const double* rows, Index count, Index width,
+template <class T>
+void sweep(Sweep kind, Conditionals groups, const T* coefficients, const double* rows, Index count, Index width,
            double* out, Team team);
 
 // Each group's members are places, with (coordinates, places) and (features, places) arrays. Without `values`, `out` is

@@ -4,7 +4,8 @@ from hyvar.innovations._background import Background, read_background, read_stat
 from hyvar.innovations._blocks import identity_outside, log_determinant_from
 from hyvar.innovations._gather import GatheredSensors, as_matrix, share_sensors
 from hyvar.innovations._leave_out import Fit, LeaveOut, leave_out_correlated, leave_out_series, precision
-from hyvar.innovations._neighbours import Lattice, NeighbourFactor, Neighbourhoods, coarse_to_fine
+from hyvar.innovations._lattice import Lattice
+from hyvar.innovations._neighbours import NeighbourFactor, Neighbourhoods, coarse_to_fine
 from hyvar.innovations._network import Network, at_sensors
 from hyvar.innovations._readings import Readings, graded_whitening, join, read_window
 from hyvar.innovations._held_out import LeftOut, SiteScorer

@@ -4,7 +4,6 @@ Vecchia, "Estimation and Model Identification for Continuous Spatial Processes",
 "Permutation and Grouping Methods for Sharpening Gaussian Process Approximations".
 """
 
-import itertools
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,55 +12,12 @@ import numpy as np
 from hyvar import kernels
 from hyvar._checks import Array, Indices
 from hyvar.covariance import Pairwise
+from hyvar.innovations._lattice import Lattice
 from hyvar.innovations._sampling import evenly
 from hyvar.kernels import Ints, Lists, Tree
 
-_STEPS = 2**24 - 1
 # The sensors of a cell that holds no more than this, and that earlier groups have left, form one group.
 _LAST_GROUP = 40
-
-
-def _reach(spec: kernels.TaperSpec, extent: float) -> float:
-    """Roughly the distance at which a correlation has fallen to a half."""
-    distances = extent * 2 ** (np.arange(-120, 40) / 4)
-    return float(distances[np.argmax(np.append(kernels.taper(spec, distances)[:-1] < 0.5, True))])
-
-
-class Lattice:
-    """Integer positions on which near means well correlated. `bounds` has the (2, rows) range of the coordinates."""
-
-    def __init__(self, sensors: Pairwise, bounds: Array | None = None) -> None:
-        coordinates, edges = sensors.coordinates, np.cumsum([0, 3, *sensors.widths])
-        self._low, high = (coordinates.min(axis=1), coordinates.max(axis=1)) if bounds is None else bounds
-        extents, terms = high - self._low, sensors.local.terms
-        shares = [np.einsum("fn,fn->", term.features, term.features) for term in terms]
-        # Each direction counts as its terms' typical length says, and for less if some terms ignore it.
-        logs, weights = np.zeros((2, len(extents)))
-        for term, share in zip(terms, np.divide(shares, sum(shares) or 1.0), strict=True):
-            for spec, axis in term.correlations:
-                rows = slice(*edges[0 if axis is None else axis + 1 :][:2])
-                if extent := extents[rows].max():
-                    logs[rows] -= share * np.log(_reach(spec, extent) / extent)
-                    weights[rows] += share
-        sides = np.zeros(len(extents))
-        for start, stop in itertools.pairwise(edges):
-            if weights[start]:
-                own = extents[start:stop]
-                sides[start:stop] = own / own.max() * weights[start] * np.exp(logs[start] / weights[start])
-        sides = (sides / (sides.max() or 1.0) * _STEPS).round()
-        self._rows = np.sort(np.argsort(-sides, kind="stable")[: min(np.count_nonzero(sides), kernels.AXES)])
-        self._scales, self._sides = sides[self._rows] / extents[self._rows], sides[self._rows]
-        #: The box that holds every position.
-        self.whole = np.zeros(2 * kernels.AXES, np.int32)
-        self.whole[kernels.AXES :][: len(self._rows)] = self._sides
-
-    def __call__(self, coordinates: Array) -> Ints:
-        positions = np.empty((len(self._rows), coordinates.shape[1]), np.int32)
-        for own, row, scale, side in zip(positions, self._rows, self._scales, self._sides, strict=True):
-            moved = coordinates[row] - (self._low[row] - 0.4 / scale)
-            moved *= scale
-            own[:] = np.clip(moved, 0, side, out=moved)
-        return positions
 
 
 def coarse_to_fine(tree: Tree) -> tuple[Ints, Lists, Ints]:
@@ -164,12 +120,14 @@ class Neighbourhoods(NamedTuple):
 class NeighbourFactor:
     """Each group's readings given its neighbours', for sensors with these (p,) variances of `noise`.
 
-    Its methods take (K, p) rows, with no NaN at any sensor that is named.
+    Its methods take (K, p) rows, with no NaN at any sensor that is named. The factor is stored as `dtype`.
     """
 
-    def __init__(self, sensors: Pairwise, noise: Array | float, neighbourhoods: Neighbourhoods) -> None:
+    def __init__(
+        self, sensors: Pairwise, noise: Array | float, neighbourhoods: Neighbourhoods, dtype: Any = np.float64
+    ) -> None:
         self.neighbourhoods = neighbourhoods
-        self._coefficients = kernels.condition(sensors.readings(noise), *neighbourhoods)
+        self._coefficients = kernels.condition(sensors.readings(noise), *neighbourhoods, dtype)
 
     def _sweep(self, kind: int, rows: Array) -> Array:
         return kernels.sweep(kind, *self.neighbourhoods, self._coefficients, rows)

@@ -141,9 +141,9 @@ def summarise(readings: Readings, tree: Tree) -> tuple[Readings, Mask]:
     return Readings(readings.model, means, errors), mixed
 
 
-def condition(readings: Readings, neighbours: Lists, members: Lists) -> Array:
+def condition(readings: Readings, neighbours: Lists, members: Lists, dtype: Any = np.float64) -> Array:
     """Each group's [B, L], row by row: its members are B times its neighbours plus L times standard normals."""
-    coefficients = np.empty(int(members.sizes @ (members.sizes + neighbours.sizes)))
+    coefficients = np.empty(int(members.sizes @ (members.sizes + neighbours.sizes)), dtype)
     _systems(readings.model).condition(*readings, neighbours, members, coefficients, threads())
     return coefficients
 

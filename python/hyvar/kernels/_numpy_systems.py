@@ -121,7 +121,7 @@ def condition(
 def sweep(
     kind: int, neighbours: Pair, members: Pair, coefficients: Array, rows: Array, result: Array, threads: int
 ) -> None:
-    blocks, end = [], 0
+    blocks, end, coefficients = [], 0, np.asarray(coefficients, np.float64)
     for near, own in _groups(neighbours, members):
         start, end = end, end + len(own) * (len(near) + len(own))
         blocks.append(

@@ -169,7 +169,7 @@ def analyse_3d(setup: Setup, background: Background, y: Array, sigma: Any, steps
                 groups = solver.group(y, Hx, reweight(solver, solution, innovation(), sigma))
             errors = setup.posterior(solver, groups, solution.solver)
             if solution.solver == "local":
-                errors.readings = y, Hx
+                errors.solved = y, Hx, solution.coefficients
 
     # 4. The analysis x + δx, moved into its bounds.
     with kernels.serial_blas:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse.csgraph import connected_components
 
 from hyvar import kernels
 from hyvar._checks import Array, Indices, Mask
@@ -17,11 +18,16 @@ from hyvar.solvers._tiles import LocalVariance
 _NEIGHBOURS = 24
 _MOST_ITERATIONS = 1000
 # The root mean square residual that is left, as a share of each reading's error.
-_RESIDUAL = 2e-4
+_RESIDUAL = 5e-4
 
 
 def _dots(left: Array, right: Array) -> Array:
     return np.asarray(np.einsum("ki,ki->k", left, right))
+
+
+def _only(places: Pairwise, terms: Indices) -> Pairwise:
+    """With some of the terms that have a correlation."""
+    return places.with_terms(places.local.terms[number] for number in terms)
 
 
 def conjugate_rows(
@@ -107,7 +113,11 @@ class LocalSystem:
             )
 
         def done(residual: Array, left: Array, energy: Array) -> Mask:
-            return np.asarray(_dots(residual, residual / self._noise) <= self.residual**2 * energy)
+            squares = _dots(residual, residual / self._noise)
+            if low_rank:
+                return np.asarray(squares <= self.residual**2 * energy)
+            # These are the rows of low rank. They serve only the variance, where each is divided by its energy.
+            return np.asarray((squares <= 1e-5 * len(self._noise) * (1 + energy)) & (left <= 1e-6 * energy))
 
         if not len(self._noise):
             self.iterations, self.converged = np.zeros(len(rows), np.int64), np.ones(len(rows), bool)
@@ -125,14 +135,17 @@ class LocalSystem:
         return self._whole(self._solve(rows[:, self._present], True))
 
     @cached_property
-    def _tiles(self) -> LocalVariance | None:
-        seen = np.flatnonzero(self._sensors.centred.variance() > 0)
-        if not len(seen):
-            return None
-        sensors = self._sensors if len(seen) == len(self._noise) else self._sensors[seen]
-        covariance = self.covariance
-        tiling = covariance.tiling if len(self._noise) == self._size else None
-        return LocalVariance(sensors, self._noise[seen], covariance.places.local, covariance.gather, tiling)
+    def _tiles(self) -> list[tuple[Indices, LocalVariance | None]]:
+        """Each set of terms that shares no sensor with the others, such as one field's, and the variance left of it."""
+        covariance, found = self.covariance, []
+        seen = np.array([term.features.any(axis=0) for term in self._sensors.centred.terms], bool)
+        count, sets = connected_components(seen @ seen.T, directed=False) if len(seen) else (0, None)
+        for terms in (np.flatnonzero(sets == number) for number in range(count)):
+            own, places = seen[terms].any(axis=0), _only(covariance.places, terms)
+            sensors = _only(self._sensors if own.all() else self._sensors[own], terms)
+            shared = covariance.gather, covariance.tiling if len(self._noise) == self._size else None
+            found.append((terms, LocalVariance(sensors, self._noise[own], places, *shared) if own.any() else None))
+        return found
 
     @cached_property
     def _woodbury(self) -> tuple[Array, Array]:
@@ -141,12 +154,18 @@ class LocalSystem:
             warn("the local solver did not converge for the standard deviation, which may be wrong", ConvergenceWarning)
         return self._through_low_rank(solved)
 
+    def local_variance(self, places: Pairwise | None = None, cells: int | None = None) -> Array:
+        """The posterior variance if the terms of low rank were known, perhaps from so many `cells` for each tile."""
+        own, total = self.covariance.places if places is None else places, None
+        for terms, tiles in self._tiles:
+            part = _only(own, terms)
+            found = part.variance() if tiles is None else tiles(None if places is None else part, cells)
+            total = found if total is None else total + found
+        return np.zeros(len(own)) if total is None else total
+
     def variance(self, places: Pairwise | None = None, cells: int | None = None) -> Array:
-        """The posterior variance at the covariance's own places or at some of them, perhaps from so many `cells`."""
-        own = self.covariance.places if places is None else places
-        total = (
-            own.local.variance() if self._tiles is None else self._tiles(None if places is None else own.local, cells)
-        )
+        """The posterior variance at the covariance's own places, or at some of them."""
+        own, total = self.covariance.places if places is None else places, self.local_variance(places, cells)
         if len(self._low_rank):
             with kernels.serial_blas:
                 (whitener, weights), features = self._woodbury, own.low_rank()

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hyvar import kernels
-from hyvar._checks import Array
+from hyvar._checks import Array, Indices
 from hyvar.covariance import PairTerm, Pairwise, batches
 from hyvar.innovations import NeighbourFactor, Neighbourhoods, coarse_to_fine, evenly
 from hyvar.solvers._tiles import Gather, Tiling, alone, enough, with_variance
@@ -22,6 +22,17 @@ _SAMPLED_GROUPS = 12
 # The share by which a point's variance, given its neighbours, may be too large on average. Its square root is the error
 # of the point's mean, in standard deviations.
 _EXCESS = 1.5e-5
+
+
+def _matches(points: Array, places: Array) -> Indices:
+    """For each column of `places`, an equal one of `points`, or -1."""
+    ours, theirs = keys = [np.zeros(rows.shape[1], np.uint64) for rows in (points, places)]
+    for key, rows in zip(keys, (points, places), strict=True):
+        for row in rows:
+            key[:] = kernels.split_mix(0, key ^ (row + 0.0).view(np.uint64))
+    order = np.argsort(ours, kind="stable")
+    found = order[np.minimum(np.searchsorted(ours[order], theirs), len(order) - 1)]
+    return np.where((points[:, found] == places).all(axis=0), found, -1)
 
 
 class _Field:
@@ -50,7 +61,10 @@ class _Field:
         # Noise smooths the analysis. Without enough of it, the field must follow every turn of the readings.
         usual = np.median(variances(count))
         near, self._count = (int(count * (1.44 if noise < share * usual else 1)) for share in (0.25, 4))
-        self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, near, **self._search))
+        # Products are bound by reading the factor. Single precision suits it unless the field is very smooth.
+        dtype = np.float32 if usual > 1e-6 and count < 250 else np.float64
+        self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, near, **self._search), dtype)
+        self._is_dense = points.blur is None and 4 * len(points) > sum(gather(len(places)))
         self._tree, self._unit, self._count = tree, unit.readings(0.0), max(self._count, 120)
 
     def _values(self, weights: Array) -> Array:
@@ -65,21 +79,28 @@ class _Field:
             values = self._values(weights[span])[:, :, : self._features.shape[1]]
             out[span, self._read] += np.einsum("kfn,fn->kn", values, self._features)
 
-    def _tiles(self, places: Pairwise | None = None) -> tuple[kernels.Lists, kernels.Lists]:
-        """The neighbours and the members of each run of places."""
-        (tiles, members), tree, count = self._tiling.runs(places), self._tree, self._count
-        cells = tree.nearest(self._tiling.boxes[tiles], count, 4 * count, **self._search)
-        return cells.naming(tree.representatives), members
+    def _tiles(self, places: Pairwise | None = None) -> tuple[kernels.Lists, kernels.Lists, Indices, Indices]:
+        """The neighbours and the members of each run of places, and then the places that are points, and which."""
+        known = same = np.zeros(0, np.int64)
+        wanted, tree = None, self._tree
+        if self._is_dense:
+            coordinates = (self._tiling.places if places is None else places).coordinates
+            same = _matches(self._unit.table[:, 0, : len(coordinates)].T, coordinates)
+            known, wanted, same = np.flatnonzero(same >= 0), same < 0, same[same >= 0]
+        tiles, members = self._tiling.runs(places, wanted)
+        cells = tree.nearest(self._tiling.boxes[tiles], self._count, 4 * self._count, **self._search)
+        return cells.naming(tree.representatives), members, known, same
 
     _own_tiles = cached_property(_tiles)
 
     def add_spread(self, weights: Array, places: Pairwise | None, out: Array) -> None:
         active, own = (self._active, self._tiling.places) if places is None else with_variance(places)
-        tiles = self._own_tiles if places is None else self._tiles(own)
+        near, members, known, same = self._own_tiles if places is None else self._tiles(own)
         for span in batches(len(weights), self._features.size):
             values = self._values(weights[span])
             found = out[span] if isinstance(active, slice) else np.zeros((len(values), len(own)))
-            kernels.interpolate(self._unit, *tiles, own.coordinates, own.features, values, found)
+            kernels.interpolate(self._unit, near, members, own.coordinates, own.features, values, found)
+            found[:, known] += np.einsum("kfn,fn->kn", values[:, :, same], own.features[:, known])
             if not isinstance(active, slice):
                 out[span, active] += found
 
@@ -91,7 +112,9 @@ class LocalCovariance:
     variance that the analysis will leave anywhere, which spares a weak or smooth term many neighbours.
     """
 
-    def __init__(self, sensors: Pairwise, places: Pairwise, gather: Gather = alone, noise: float = np.inf, left: float = 0.0) -> None:
+    def __init__(
+        self, sensors: Pairwise, places: Pairwise, gather: Gather = alone, noise: float = np.inf, left: float = 0.0
+    ) -> None:
         self.sensors, self.places, self.gather = sensors, places, gather
         points, self.low_rank = sensors.points, sensors.low_rank()
         self._fields = {

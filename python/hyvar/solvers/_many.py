@@ -33,12 +33,10 @@ def _innovations(values: Array, predicted: Array, precision: Array) -> Array:
 def _is_compact(sensors: Pairwise, places: Pairwise, gather: Any) -> bool:
     if sensors.footprints is None:
         return True
-    own = places.coordinates.min(axis=1, initial=np.inf), places.coordinates.max(axis=1, initial=-np.inf), len(places)
-    lows, highs, counts = zip(*gather(own), strict=True)
-    lattice = Lattice(sensors, np.array([np.min(lows, axis=0), np.max(highs, axis=0)]))
+    lattice = Lattice(sensors, places.coordinates, gather)
     positions = lattice(sensors.coordinates)
     spans = np.ptp(positions[:, sensors.footprints.points], axis=1).max(axis=1, initial=0)
-    spacing = sum(counts) ** (-1 / max(len(positions), 1))
+    spacing = sum(gather(len(places))) ** (-1 / max(len(positions), 1))
     return bool(np.all(spans <= max(_COMPACT, _SPACINGS * spacing) * lattice.whole.max()))
 
 

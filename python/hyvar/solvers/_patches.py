@@ -73,7 +73,7 @@ class PatchTiling:
 
     def __init__(self, sensors: TwoWayTerms, cover: TwoWayTerms) -> None:
         every = np.hstack([sensors.passing.coordinates, cover.passing.coordinates])
-        self._lattice = Lattice(as_seen(sensors.both()), np.array([every.min(axis=1), every.max(axis=1)]))
+        self._lattice = Lattice(as_seen(sensors.both()), every)
         self.tree = tree = kernels.Tree(self._lattice(sensors.passing.coordinates))
         self._tiles = tree.tiles(self._lattice.whole, _AROUND)
         self._twins = (tree.far(0) == 0) & (tree.counts > 1) & (tree.counts <= _TWINS)

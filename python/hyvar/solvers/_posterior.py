@@ -22,8 +22,8 @@ DRAWS = 200
 class Posterior:
     """Keeps what a solve knew, and computes nothing until asked."""
 
-    #: After a local solve, y and H x.
-    readings: tuple[Array, Array]
+    #: After a local solve: y, H x and the weights.
+    solved: tuple[Array, Array, Array]
 
     def __init__(self, solver: SeriesSolver, groups: list[SameSigma], name: str, ranks: Ranks = SERIAL) -> None:
         if solver.settings.huber is not None:  # the groups' sigma already holds the Huber weights
@@ -50,11 +50,14 @@ class Posterior:
     def distance(self, step: int) -> dict[str, Any]:
         """How far the local solver's analysis of one step is from the exact one."""
         solver, (sigma, missing) = self._solver, self._at(step)
-        innovation = np.subtract(*(rows[step] for rows in self.readings), dtype=np.float64)
+        values, predicted, weights = (rows[step] for rows in self.solved)
+        innovation = np.subtract(values, predicted, dtype=np.float64)
         noise = np.where(missing, np.inf, solver.settings.alpha * sigma**2)
         for batch in solver.batches("local", self._only(np.array([step]))):
             with kernels.serial_blas:
-                found = distance_from_exact(batch.factorisation.method.system, solver.exact_sensors, noise, innovation)
+                found = distance_from_exact(
+                    batch.factorisation.method.system, solver.exact_sensors, noise, innovation, weights
+                )
             return found | {"mean": found["mean"] * solver.settings.alpha**0.5}
         return {"mean": 0.0, "std": 0.0, "nodes": 0}
 

@@ -52,24 +52,28 @@ class Tiling:
     """
 
     def __init__(self, sensors: Pairwise, places: Pairwise, gather: Gather) -> None:
-        sets = sensors.coordinates, places.coordinates
-        own = [[rows.min(axis=1, initial=np.inf), rows.max(axis=1, initial=-np.inf)] for rows in sets]
-        ends = np.concatenate(gather(own))
-        self.lattice = Lattice(sensors, np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)]))
-        self.tree, self._gather = Tree(self.lattice(sensors.coordinates)), gather
+        self.lattice = Lattice(sensors, places.coordinates, gather)
+        self.tree, self._gather = Tree(at_sensors := self.lattice(sensors.coordinates)), gather
         self.places, self._positions = places, self.lattice(places.coordinates)
         self._tiles = self.tree.tiles(self.lattice.whole, _AROUND)
         self.boxes, self.members = self._tiles[:, : 2 * kernels.AXES], kernels.locate(self._tiles, self._positions)
         self.used = np.any(gather(self.members.sizes > 0), axis=0)
         #: Places that fill the gaps between the readings, more sparsely the wider the gap.
         self.anchors, gaps = self._spread_out(np.arange(len(self.boxes)), self.tree)
-        crowds = self._tiles[:, 2 * kernels.AXES] / (_AROUND * 1.5 ** len(self._positions))
+        sides = self.boxes[:, kernels.AXES :] - self.boxes[:, : kernels.AXES]
+        crowds = self._tiles[:, 2 * kernels.AXES] / (
+            _AROUND * 1.5 ** (sides < self.lattice.whole[kernels.AXES :]).sum(axis=1)
+        )
         self.uneven = (gaps.sizes > 0) | (crowds > 1.25)
-        # Even a network that is scattered at random has a few such tiles.
-        is_even = self.uneven.sum() <= 0.08 * self.used.sum() and crowds.max() <= 1.5
+        within = kernels.locate(self._tiles, at_sensors).sizes
+        sides = sides[within > 3] + 1.0
+        # A tile of a surface, such as a sphere's, may be thin in some direction.
+        areas = np.sort(sides)[:, -2:].prod(axis=1) if len(at_sensors) > 1 else sides.max(axis=1)
+        densities = np.sort(within[within > 3] / areas)
         #: How many separate clumps a tile's neighbours must lie in, as a share of their usual number.
-        self.spread = 0.55 if is_even else 1.2
-        if not is_even and len(self.anchors):
+        self.spread = 1.2 if len(densities) and densities[-1] > 8 * densities[len(densities) // 10] else 0.55
+        # Even a network that is scattered at random has a few small gaps, which matter to no other tile.
+        if len(self.anchors) and (self.uneven.sum() > 0.08 * self.used.sum() or crowds.max() > 1.5):
             self.uneven |= self._are_beside(Tree(self.lattice(self.anchors.coordinates)))
 
     def _are_beside(self, tree: Tree) -> Mask:
@@ -82,9 +86,14 @@ class Tiling:
         """Which of these places lie in each tile."""
         return kernels.locate(self._tiles, self.lattice(places.coordinates))
 
-    def runs(self, places: Pairwise | None = None) -> tuple[Indices, Lists]:
-        """The tiling's places, or these, in short runs that each lie in one tile: those tiles, and the runs."""
+    def runs(self, places: Pairwise | None = None, wanted: Mask | None = None) -> tuple[Indices, Lists]:
+        """The tiling's places or these, or those `wanted`, in short runs that each lie in one tile: those tiles, and the
+        runs.
+        """
         members = self.members if places is None else self.locate(places)
+        if wanted is not None:
+            kept = wanted[members.items]
+            members = Lists(np.append(0, np.cumsum(kept))[members.starts], members.items[kept])
         runs = -(-members.sizes // _RUN)
         tiles = np.repeat(np.arange(len(runs)), runs)
         starts = np.append(members.starts[tiles] + _RUN * kernels.runs(0, runs), len(members.items))
@@ -102,6 +111,17 @@ class Tiling:
             return own
         every = Pairwise.joined(each)
         return chosen(every, self.locate(every), self.lattice(every.coordinates))
+
+    def sample(self, count: int) -> Indices:
+        """Up to so many tiles: a third each of the even ones, the uneven ones and the widest."""
+        used = np.flatnonzero(self.used)
+        widths = (self.boxes[used, kernels.AXES :] - self.boxes[used, : kernels.AXES]).sum(axis=1)
+        kinds = (
+            used[~self.uneven[used]],
+            used[self.uneven[used]],
+            used[np.argsort(-widths, kind="stable")[: count // 3]],
+        )
+        return np.unique(np.concatenate([evenly(own, count // 3) if len(own) else own for own in kinds]))
 
     def probes(self, tiles: Indices) -> tuple[Pairwise, Lists]:
         """A few places from all over each of these tiles, and which of them lie in each."""
