@@ -80,7 +80,7 @@ def assimilate(model: Any, readings: Any, *, comm: Any = None, **options: Any) -
         By default ``"fitted"`` for sensors, which fits an error model to the readings, and ``"ensemble"`` for whole
         fields. ``"auto"`` tunes a hybrid. Options that only another kind heeds choose that kind. For sensors,
         `members`, `sampling`, `float32`, `save_covariance`, `window`, `huber`, `log` and the solver's options choose
-        ``"auto"``, and so do inputs that the error model cannot serve, such as several fields or over 3,000 sensors.
+        ``"auto"``, and so do inputs that the error model cannot serve, such as several fields.
     covariates : str, array, list or dict, optional
         Fields that help the error model to explain the model's error, such as elevation: names of the model's own
         variables, or arrays on its nodes, which a dict names. A column of the same name among the readings or the
