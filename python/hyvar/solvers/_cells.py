@@ -22,7 +22,7 @@ def halves(positions: Array, sensors: Indices, count: int, wanted: Mask | None =
         return
     own = np.ascontiguousarray(positions[sensors].T)
     spans = np.ptp(own, axis=1)
-    order = np.lexsort(own[np.argsort(spans, kind="stable")[-max(np.count_nonzero(spans), 1) :]])
+    order = np.lexsort(own[np.argsort(spans, kind="stable")[-max(int(np.count_nonzero(spans)), 1) :]])
     for half in np.array_split(sensors[order], 2):
         yield from halves(positions, half, count, wanted)
 

@@ -63,7 +63,7 @@ def patches_round(
     def patch(core: Indices, way: int | None = None) -> Indices:
         box = np.concatenate([points[core].min(axis=0), points[core].max(axis=0)])[None]
         labels = None if way is None else keys[way]
-        barred = None if labels is None else labels[core[:1, None]] + np.arange(2, dtype=np.int32)
+        barred = None if labels is None else (labels[core[:1, None]] + np.arange(2)).astype(np.int32)
         return np.union1d(
             core,
             tree.representatives[
@@ -234,7 +234,7 @@ class _Patch:
             predicted = (weights.reshape(-1, len(passing)) @ passing).reshape(*weights.shape[:2], -1)
             predicted[:, ends[0] :] += self._summed @ persisting
             predicted[:, : ends[0]] -= slopes @ places.passing_slopes
-            predicted[:, ends[0] : ends[1]] -= roots.persisting @ places.persisting_slopes
+            predicted[:, ends[0] : ends[1]] -= roots.persisting @ places.slopes
             missed = predicted[:, : ends[1]]
             return variance + np.einsum("kqn,kqn->kn", missed, missed), predicted[:, ends[1] :]
 

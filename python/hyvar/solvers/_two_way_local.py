@@ -115,12 +115,16 @@ class _Equations:
 
         slopes = np.vstack([terms.persisting_slopes, terms.passing_slopes / np.sqrt(self._steps)])
         self._both = _Inverse(terms.both(self._steps), slopes, self._mean_noise, neighbours)
-        # The root is triangular, so its first rows are those of the persisting slopes alone.
-        count = len(terms.persisting_slopes)
-        # The mean of the passing slopes is hard to tell from those. Only a step's own readings make up for that.
-        own, mean = self._each_step.roots.transpose(0, 2, 1) @ self._each_step.roots, self._both.root[:, count:]
-        passing = np.array([lower_root(each + each @ mean.T @ mean @ each / self._steps).T for each in own])
-        self.roots = SlopeRoots(self._both.root[:count, :count], root, passing)
+        # The mean of the passing slopes goes with those that persist, so a step with its share of the readings keeps
+        # only its difference from that mean. To a step without readings the mean is one more error.
+        scales = np.repeat([1.0, self._steps**-0.5], [len(terms.persisting_slopes), len(terms.passing_slopes)])
+        counts, mean = self._present.sum(axis=1), self._both.root[:, len(terms.persisting_slopes) :]
+        shares = np.minimum(counts * self._steps / counts.sum(), 1.0)[:, None, None]
+        own = self._each_step.roots.transpose(0, 2, 1) @ self._each_step.roots
+        own = own + ((1 - shares) * own @ mean.T @ mean @ own - shares * own) / self._steps
+        sizes, vectors = np.linalg.eigh(own)
+        passing = np.sqrt(np.maximum(sizes, 0.0))[:, :, None] * vectors.transpose(0, 2, 1)
+        self.roots = SlopeRoots(self._both.root * scales, root, passing)
 
     def _weighted(self, rows: Array) -> Array:
         return np.asarray(self._each_step(rows) - np.einsum("kqp,kp->q", self._explained, rows) @ self._explained)

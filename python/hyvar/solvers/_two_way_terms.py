@@ -12,7 +12,7 @@ from hyvar.covariance import PairTerm, Pairwise
 def as_seen(sensors: Pairwise) -> Pairwise:
     """With each term weighed by how much it has to do with which neighbours tell most.
 
-    That is little if it hardly changes from one sensor to the next, however large it is, or if it does not reach so far.
+    That is little if it hardly changes from one sensor to the next, however large it is, or if it falls short of it.
     """
     spacing, terms = np.ptp(sensors.direction(None), axis=1).max(keepdims=True) / np.sqrt(len(sensors)), []
     for features, correlations in sensors.local.terms:
@@ -40,6 +40,10 @@ class TwoWayTerms(NamedTuple):
         each = zip(self.parts, (self.persisting_slopes, self.passing_slopes), strict=True)
         return [part.with_terms([*part.terms, PairTerm(slopes)]) for part, slopes in each]
 
+    @property
+    def slopes(self) -> Array:
+        return np.vstack([self.persisting_slopes, self.passing_slopes])
+
     def both(self, steps: int = 1) -> Pairwise:
         """The covariance of a mean over so many steps, without the slopes."""
         passing = [term._replace(features=term.features / np.sqrt(steps)) for term in self.passing.terms]
@@ -51,7 +55,10 @@ class TwoWayTerms(NamedTuple):
 
 
 class SlopeRoots(NamedTuple):
-    """For each set of slopes, F such that FᵀF is about their posterior covariance. `passing` has one for each step."""
+    """For each set of slopes, F such that FᵀF is about their posterior covariance. `passing` has one for each step.
+
+    `persisting` is for the slopes of both parts, since the passing ones have a mean over the steps.
+    """
 
     persisting: Array
     regressors: Array
@@ -59,6 +66,6 @@ class SlopeRoots(NamedTuple):
 
     def shared(self, places: TwoWayTerms, regressors: Array) -> Array:
         """(k, f, n): what the slopes that all steps share multiply, scaled so that they have a variance of 1."""
-        slopes = self.persisting @ places.persisting_slopes
+        slopes = self.persisting @ places.slopes
         every = np.broadcast_to(slopes, (len(regressors), *slopes.shape))
         return np.concatenate([every, self.regressors @ regressors], axis=1)
