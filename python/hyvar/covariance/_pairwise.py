@@ -114,11 +114,13 @@ class Pairwise:
         if self.footprints is None:
             return rows
         (points, weights), size = self.footprints, self.coordinates.shape[1]
-        return np.array([np.bincount(points.ravel(), (weights * row).ravel(), size) for row in rows]).reshape(-1, size)
+        return np.array([np.bincount(points.ravel(), (weights * row).ravel(), size) for row in rows], float).reshape(
+            -1, size
+        )
 
     @cached_property
     def _merged(self) -> "Pairwise":
-        """With each reading as one point, which is in the middle of its footprint and blurred by the footprint's size."""
+        """With each reading as one point in the middle of its footprint, blurred by the footprint's size."""
         assert self.footprints is not None
         (points, weights), terms = self.footprints, [own._replace(features=self.read(own[0])) for own in self.terms]
         shares = np.abs(weights) * np.sqrt(self.points.variance())[points]
@@ -251,11 +253,11 @@ def sum_of(size: int, parts: Iterable[tuple[float, Pairwise, Any]]) -> Pairwise:
     directions, known, terms = [np.zeros((3, size))], [np.zeros(size, bool)], []
 
     def axis_of(rows: Array, slot: Any) -> int | None:
-        for number, (own, filled) in enumerate(zip(directions, known, strict=True)):
-            if len(own) == len(rows) and (not filled.any() or np.all((own[:, slot] == rows) | ~filled[slot])):
-                break
-        else:
-            number = len(directions)
+        each = enumerate(zip(directions, known, strict=True))
+        alike = (
+            k for k, (own, filled) in each if len(own) == len(rows) and np.all((own[:, slot] == rows) | ~filled[slot])
+        )
+        if (number := next(alike, len(directions))) == len(directions):
             directions.append(np.zeros((len(rows), size)))
             known.append(np.zeros(size, bool))
         directions[number][:, slot], known[number][slot] = rows, True

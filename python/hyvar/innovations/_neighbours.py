@@ -90,7 +90,7 @@ class Neighbourhoods(NamedTuple):
         turn = np.argsort(np.argsort(tree.order)[wanted])
         corners = np.zeros((len(wanted), kernels.AXES), np.int32)
         corners[:, : len(positions)] = positions[:, wanted[turn]].T
-        barred = keys[wanted[turn], None] + np.arange(2, dtype=np.int32)
+        barred = (keys[wanted[turn], None] + np.arange(2)).astype(np.int32)
         cells = tree.nearest(np.hstack([corners, corners]), count, count, keys=keys, barred=barred)
         near = cells.naming(tree.representatives).take(np.argsort(turn))
         return cls(near, Lists.of(np.ones(len(wanted), np.int64), wanted))
@@ -157,7 +157,7 @@ class NeighbourFactor:
         starts, places = self._rows
         squares = np.square(self._coefficients[kernels.runs(starts, places + 1)])
         variances = np.bincount(np.repeat(np.arange(len(places)), places + 1), squares, len(places))
-        return self._sweep(kernels.RESIDUAL, rows), variances
+        return self._sweep(kernels.RESIDUAL, rows), variances.astype(np.float64)
 
     def solve(self, rows: Array) -> Array:
         """Rows times the inverse of the covariance that all the `earlier` groups imply, which is nearly B + noise."""

@@ -109,7 +109,7 @@ class Tree:
         return Lists(*_trees().cover(self.cells, weights, mixed, boxes, wanted, within, threads()))
 
     def tiles(self, whole: Ints, most: int) -> Ints:
-        """Rows that each begin with a box and its crowd. They halve `whole` until at most `most` points are round each."""
+        """Rows of a box, its crowd and its halves. They cut up `whole` until each has at most `most` points round it."""
         return np.asarray(_trees().cut_tiles(self.cells, whole[None], most, threads()))
 
 
@@ -119,7 +119,7 @@ def locate(tiles: Ints, positions: Ints) -> Lists:
 
 
 def spread_out(boxes: Ints, members: Lists, positions: Ints, apart_from: Tree | None = None) -> Ints:
-    """For each sixteenth of each box, a member or -1: one in its middle that is apart from a tree, or one at its edge."""
+    """For each sixteenth of each box, -1 or a member: in its middle and apart from a tree, or else at its edge."""
     chosen, cells = np.empty((len(boxes), PARTS), np.int32), apart_from and apart_from.cells
     _trees().spread_out(np.ascontiguousarray(boxes), members, positions, cells, chosen, threads())
     return chosen

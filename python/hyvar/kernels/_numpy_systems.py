@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -121,7 +121,8 @@ def condition(
 def sweep(
     kind: int, neighbours: Pair, members: Pair, coefficients: Array, rows: Array, result: Array, threads: int
 ) -> None:
-    blocks, end, coefficients = [], 0, np.asarray(coefficients, np.float64)
+    blocks: list[Any] = []
+    end, coefficients = 0, np.asarray(coefficients, np.float64)
     for near, own in _groups(neighbours, members):
         start, end = end, end + len(own) * (len(near) + len(own))
         blocks.append(

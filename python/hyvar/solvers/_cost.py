@@ -11,7 +11,7 @@ _ITERATIONS, _GUIDED_ITERATIONS, _LOCAL_ITERATIONS = 300, 5, 15
 _CORRELATION, _NEIGHBOURS = 30, 150
 # The bytes that the local solver keeps for each point and term, and for each reading.
 _POINT_BYTES, _READING_BYTES = 2000, 1000
-# Readings that are more precise than this share of the background's spread are too much for the local solver's rounding.
+# Readings that are more precise than this share of the background's spread are lost in the guide's rounding.
 _PRECISE = 1e-5
 # An exact answer is worth this much more work than a local one, and this much in any case, which takes a few seconds.
 _PREMIUM, _NEGLIGIBLE = 10, 1e11

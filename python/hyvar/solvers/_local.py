@@ -42,7 +42,7 @@ def conjugate_rows(
     A row stops when `done` says so of its residual, that residual's squared norm through `nearly_solve`, and the
     solution's through `product`. So it does not depend on the other rows.
     """
-    solution, iterations, converged = np.zeros(rows.shape), np.zeros(len(rows), np.int64), ~rows.any(axis=1)
+    solution, iterations, converged = np.zeros(rows.shape), np.zeros(len(rows), np.int64), np.asarray(~rows.any(axis=1))
     going = np.flatnonzero(~converged)
     residual, energy = rows[going], np.zeros(len(going))
     direction = nearly_solve(residual)

@@ -16,7 +16,7 @@ from hyvar import kernels
 from hyvar._checks import Array, Indices
 from hyvar.covariance import PairTerm, Pairwise, batches
 from hyvar.innovations import NeighbourFactor, Neighbourhoods, coarse_to_fine, evenly
-from hyvar.solvers._tiles import Gather, Tiling, alone, enough, with_variance
+from hyvar.solvers._tiles import SPREAD, Gather, Tiling, alone, enough, with_variance
 
 _SAMPLED_GROUPS = 12
 # The share by which a point's variance, given its neighbours, may be too large on average. Its square root is the error
@@ -48,13 +48,14 @@ class _Field:
         if points.blur is not None:
             unit.blur = np.pad(points.blur, ((0, 0), (0, len(tiling.anchors))))
         groups, self._size = coarse_to_fine(tree), len(unit)
-        self._search: Any = {"far": tree.far(3), "spread": tiling.spread}
+        self._far = tree.far(3)
+        search: Any = {"far": self._far, "spread": SPREAD[tiling.is_clustered]}
         sample = evenly(np.arange(len(groups[0])), _SAMPLED_GROUPS)
         floor = max(1e4 * kernels.JITTER, left / float(points.variance().mean()))
 
         @cache
         def variances(count: int) -> Array:
-            used, own = Neighbourhoods.within(tree, *groups, count, sample, **self._search).compact()
+            used, own = Neighbourhoods.within(tree, *groups, count, sample, **search).compact()
             return NeighbourFactor(unit[used], 0.0, own).pivots ** 2 + floor
 
         count = enough(variances, lambda found, better: np.mean(found / better) <= 1 + _EXCESS)
@@ -63,7 +64,7 @@ class _Field:
         near, self._count = (int(count * (1.44 if noise < share * usual else 1)) for share in (0.25, 4))
         # Products are bound by reading the factor. Single precision suits it unless the field is very smooth.
         dtype = np.float32 if usual > 1e-6 and count < 250 else np.float64
-        self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, near, **self._search), dtype)
+        self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, near, **search), dtype)
         self._is_dense = points.blur is None and 4 * len(points) > sum(gather(len(places)))
         self._tree, self._unit, self._count = tree, unit.readings(0.0), max(self._count, 120)
 
@@ -88,7 +89,8 @@ class _Field:
             same = _matches(self._unit.table[:, 0, : len(coordinates)].T, coordinates)
             known, wanted, same = np.flatnonzero(same >= 0), same < 0, same[same >= 0]
         tiles, members = self._tiling.runs(places, wanted)
-        cells = tree.nearest(self._tiling.boxes[tiles], self._count, 4 * self._count, **self._search)
+        spread = SPREAD[self._tiling.is_clustered or self._tiling.has_gaps]
+        cells = tree.nearest(self._tiling.boxes[tiles], self._count, 4 * self._count, self._far, spread=spread)
         return cells.naming(tree.representatives), members, known, same
 
     _own_tiles = cached_property(_tiles)

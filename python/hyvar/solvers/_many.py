@@ -63,7 +63,7 @@ def local_parts(observed: ObservedCovariance) -> tuple[Pairwise, Pairwise]:
 
 
 def for_noise(sensors: Pairwise, noise: Array) -> tuple[Pairwise, float]:
-    """All that the stand-in for B knows of the readings' errors: `simplified` sensors, and the noise as a rough share."""
+    """All that the stand-in for B knows of the errors: `simplified` sensors, and the noise as a rough share."""
     spread = sensors.centred.variance()
     shares = np.sort(noise[spread > 0] / spread[spread > 0])
     share = shares[len(shares) // 10] if len(shares) else 1.0

@@ -1,7 +1,7 @@
 """Places in compact tiles that share their nearest readings, and the variance that those readings leave."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -18,6 +18,8 @@ Gather: TypeAlias = Callable[[Any], list[Any]]
 
 #: The numbers of neighbours that are tried in turn.
 COUNTS = (92, 132, 190, 274, 394, 568)
+#: How many separate clumps neighbours must lie in, as a share of their usual number: in an even network, and in others.
+SPREAD = (0.55, 1.2)
 # A tile with a margin of half its size holds at most so many readings, and has at most so many neighbours within it.
 _AROUND, _WITHIN = 64, 80
 _MOST = 1600
@@ -70,10 +72,11 @@ class Tiling:
         # A tile of a surface, such as a sphere's, may be thin in some direction.
         areas = np.sort(sides)[:, -2:].prod(axis=1) if len(at_sensors) > 1 else sides.max(axis=1)
         densities = np.sort(within[within > 3] / areas)
-        #: How many separate clumps a tile's neighbours must lie in, as a share of their usual number.
-        self.spread = 1.2 if len(densities) and densities[-1] > 8 * densities[len(densities) // 10] else 0.55
-        # Even a network that is scattered at random has a few small gaps, which matter to no other tile.
-        if len(self.anchors) and (self.uneven.sum() > 0.08 * self.used.sum() or crowds.max() > 1.5):
+        #: Whether the readings are far denser in some places, and whether they leave real gaps. Even a network that is
+        #: scattered at random has a few small ones, which matter to no other tile.
+        self.is_clustered = bool(len(densities) and densities[-1] > 8 * densities[len(densities) // 10])
+        self.has_gaps = bool(len(self.anchors) and (self.uneven.sum() > 0.08 * self.used.sum() or crowds.max() > 1.5))
+        if self.has_gaps:
             self.uneven |= self._are_beside(Tree(self.lattice(self.anchors.coordinates)))
 
     def _are_beside(self, tree: Tree) -> Mask:
@@ -87,9 +90,7 @@ class Tiling:
         return kernels.locate(self._tiles, self.lattice(places.coordinates))
 
     def runs(self, places: Pairwise | None = None, wanted: Mask | None = None) -> tuple[Indices, Lists]:
-        """The tiling's places or these, or those `wanted`, in short runs that each lie in one tile: those tiles, and the
-        runs.
-        """
+        """Short runs of the `wanted` places, of its own or of these, that each lie in one tile; and those tiles."""
         members = self.members if places is None else self.locate(places)
         if wanted is not None:
             kept = wanted[members.items]
@@ -172,7 +173,7 @@ class LocalVariance:
         if far is None:
             near = tree.cover(boxes, counts, _WITHIN, self._mixed)
         else:
-            near = tree.nearest(boxes, counts, 3 * counts, far, spread=0.55)
+            near = tree.nearest(boxes, counts, 3 * counts, far, spread=SPREAD[False])
         return kernels.explained(self._means, near, members, places.coordinates, places.features)
 
     def _probed(self, tiles: Indices, probes: Pairwise, members: Lists, far: Indices | None, count: int) -> Array:

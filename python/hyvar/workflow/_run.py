@@ -67,7 +67,7 @@ class _Run:
         self.kept = {} if options.out else self._room_for(quantities)
         self.shown: dict[str, Array] = {}
         #: What made the results: the inputs, and after the set-up the settings and the error model too.
-        self.record = {"inputs": described_inputs(problem.inputs, options)}
+        self.record: dict[str, Any] = {"inputs": described_inputs(problem.inputs, options)}
 
     def _addresses(self) -> Addresses:
         """Read and placed now, so that a mistake in the list does not wait for the end of the run."""
