@@ -82,6 +82,7 @@ def test_under_other_clouds(report, image, clouds):
     gaps = {"upside down": gaps[::-1], "mirrored": gaps[:, ::-1], "shifted": np.roll(gaps, (120, 200), (0, 1))}[clouds]
     observed, hidden = whole.where(~gaps), gaps & np.isfinite(whole.values)
     plain = np.sqrt(np.mean((by_inverse_distance(observed, hidden) - whole.values[hidden]) ** 2))
-    _, error, _, coverage = measured(by_hyvar, observed, whole)
+    _, error, crps, coverage = measured(by_hyvar, observed, whole)
+    print(f"clouds {clouds}: RMSE {error:.3f}, CRPS {crps:.3f}, coverage {coverage:.3f}")
     report(f"satellite, clouds {clouds}, RMSE", "inverse distance", error, plain, 1)
     assert 0.88 < coverage < 0.98

@@ -16,6 +16,7 @@ from hyvar.covariance import Domain, Pairs, Places, StaticTerm
 from hyvar.diagnostics import diagnose
 from hyvar.innovations import _screening, _tiles
 from hyvar.tuning import build_covariance, cross_validate
+from hyvar.tuning._gaps import holes_like_gaps
 from hyvar.tuning._search import Workload
 
 SIDE = 36
@@ -198,6 +199,19 @@ def test_an_image_s_settings_depend_on_no_unit_order_or_number_of_threads(image,
     for name, value in expected.items():
         assert other.settings[name] == (pytest.approx(value, rel=0.02) if isinstance(value, float) else value)
     assert other.cross_validated_error == pytest.approx(tuned.cross_validated_error, rel=0.01)
+
+
+def test_holes_are_as_wide_as_the_gaps_and_are_cut_only_if_those_are_wide(rng):
+    points = np.indices((100, 100)).reshape(2, -1).T / 100
+    assert holes_like_gaps(points[rng.random(len(points)) < 0.6], points, rng) is None
+    widths = []
+    for radius in (0.08, 0.24):
+        sensors = points[np.hypot(*(points - 0.5).T) > radius]
+        holes = holes_like_gaps(sensors, points, rng)
+        rims, insides = (np.split(lists.items, lists.starts[1:-1]) for lists in holes)
+        assert not any(np.intersect1d(rim, inside).size for rim, inside in zip(rims, insides, strict=True))
+        widths.append(np.mean([np.ptp(sensors[inside], axis=0).mean() for inside in insides]))
+    assert widths == pytest.approx([2 * 0.08, 2 * 0.24], rel=0.5)
 
 
 def test_the_flags_of_a_run_repeat_a_shaped_covariance(rng):

@@ -23,27 +23,30 @@ _HOLES = 160
 _INSIDE, _NEAR = 16, 56
 # A hole is surrounded by readings, and a gap often is not, so a hole's radius is this many times a gap's depth.
 _RADIUS = 4.0
-# Each level keeps a quarter of the sensors of the one before. Gaps count as wide from this level on.
-_WIDE, _WIDE_SHARE = 2, 0.1
+# Gaps count as wide if this share of their nodes ask for holes that are so many times as wide as the smallest.
+_WIDE, _WIDE_SHARE = 2.8, 0.1
 _FACTORS = (1.0, 1.4, 2.0, 2.8)
 # Too long a length costs little, and too short a one much. So the longest within this share of the best is taken.
 _AS_GOOD = 0.015
+# The smooth shape carries the slopes at a rim far into a gap that is open on one side. So it must gain this share.
+_SMOOTH = 0.05
 
 
 def holes_like_gaps(sensors: Array, nodes: Array, rng: np.random.Generator) -> Neighbourhoods | None:
     """Holes among the sensors with sizes like those of the gaps in which the nodes lie, if those are wide."""
-    sizes = [size for level in range(12) if (size := len(sensors) // 4**level) >= 4 * _NEAR]
-    if len(sizes) <= _WIDE:
+    # Each level keeps a quarter of the sensors of the one before, and so has holes that are twice as wide.
+    sizes = [size for level in range(12) if (size := len(sensors) // 4**level) >= 2 * _NEAR]
+    if len(sizes) < 2:
         return None
     order = rng.permutation(len(sensors))
     trees = [KDTree(sensors[order[:size]], balanced_tree=False, compact_nodes=False) for size in sizes]
     middles = sensors[order[-_HOLES:]]
     radii = np.array([np.median(tree.query(middles, [_INSIDE + 1])[0]) for tree in trees])
     depths = trees[0].query(nodes)[0]
-    levels = np.searchsorted(np.sqrt(radii[1:] * radii[:-1]), _RADIUS * depths[depths > 1e-7])
-    counts = np.bincount(levels, minlength=len(sizes))
-    if counts[_WIDE:].sum() <= _WIDE_SHARE * counts.sum():
+    wanted = _RADIUS * depths[depths > 1e-7]
+    if np.count_nonzero(wanted > _WIDE * radii[0]) <= _WIDE_SHARE * len(wanted):
         return None
+    counts = np.bincount(np.searchsorted(np.sqrt(radii[1:] * radii[:-1]), wanted), minlength=len(sizes))
     edges = np.rint(np.r_[0, np.cumsum(counts)] * _HOLES / counts.sum()).astype(int)
     holes = [
         hole
@@ -77,11 +80,10 @@ def without_trend(values: Array, positions: Array) -> Array:
 
 
 def suited_to_gaps(holes: NeighbourBlock, fits: list[Choice]) -> Choice:
-    """The fit and the static length that fill the holes best. The first fit stands unless another is clearly better."""
+    """The fit and the static length that fill the holes best."""
     holes.screen(*fits[0])
     found = [_best_length(holes, *fit) for fit in fits]
-    least = min(error for error, _ in found)
-    return next(fit for error, fit in found if error <= (1 + _AS_GOOD) * least)
+    return min(found, key=lambda own: own[0] * (1 if "static" in own[1][0] else 1 + _SMOOTH))[1]
 
 
 def _best_length(holes: NeighbourBlock, settings: dict[str, Any], sigma: Array) -> tuple[float, Choice]:
