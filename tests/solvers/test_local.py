@@ -116,6 +116,7 @@ def problem(rng):
 
 
 @pytest.mark.parametrize("options", [{}, {"huber": 1.5}, {"background_check": 4.0, "bounds": (-1.0, None)}])
+@pytest.mark.filterwarnings("ignore:.*read a masked node")
 def test_a_series_with_gaps_a_mask_and_gross_errors(problem, options):
     (covariance, sensors, values), background = problem, np.ones((4, 1)) * np.where(GRID[:, 0] < 3, np.nan, 0.0)
     values[1, ::3] = values[2] = values[3, 5:] = np.nan
@@ -182,11 +183,21 @@ def test_the_measured_distance_is_the_true_one(problem, monkeypatch):
     assert found["nodes"] > 60
 
 
+class Square:
+    def __call__(self, x):
+        return x[:1] ** 2
+
+    def tangent(self, x, dx):
+        return 2 * x[:1] * dx[:1]
+
+    def adjoint(self, x, dy):
+        return np.pad(2 * x[:1] * dy, (0, len(x) - 1))
+
+
 def test_what_it_cannot_take_is_refused(problem):
     (covariance, sensors, values), zeros = problem, np.zeros(NODES)
     readings = hv.Observations(values[0], 0.3, sensors)
     apart = scipy.sparse.csr_matrix(([1.0, -1.0], [0, NODES - 1], [0, 2]), (1, NODES))
-    nonlinear = hv.NonlinearOperator(lambda x: x[:1] ** 2, jacobian=lambda x: 2 * x[0] * np.eye(1, NODES))
     for message, given, B, options in [
         ("falls off with distance", readings, hv.DiagonalCovariance(1.0, NODES), {}),
         ("falls off with distance", readings, hv.EnsembleCovariance(covariance.sample(3, seed=0)), {}),
@@ -194,9 +205,9 @@ def test_what_it_cannot_take_is_refused(problem):
         ("spans a wide area", hv.Observations([1.0], 0.3, apart), covariance, {}),
         ("error_covariance", hv.Observations([1.0, 2], operator=[0, 1], error_covariance=np.eye(2)), covariance, {}),
         ("transform", readings, covariance, {"transform": hv.LogTransform(9.0)}),
-        ("linear operator", hv.Observations([1.0], 0.3, nonlinear), covariance, {}),
+        ("linear operator", hv.Observations([1.0], 0.3, Square()), covariance, {}),
     ]:
-        with pytest.raises(ValueError, match=f'solver="local" .*{message}.*use solver="auto"'):
+        with pytest.raises(ValueError, match=f"solver='local' .*{message}.*use solver='auto'"):
             hv.var3d(zeros + 1, given, B, solver="local", **options)
 
 
@@ -234,6 +245,6 @@ def test_auto_solves_a_large_network_exactly_without_its_matrix(crowd, monkeypat
 def test_a_solve_that_cannot_fit_names_one_that_would(crowd, monkeypatch, solver):
     monkeypatch.setattr(_checks, "available_memory", lambda: 1e6 if solver == "local" else 1e8)
     monkeypatch.setattr(_checks, "_NEGLIGIBLE", 1e6)
-    others = "$" if solver == "local" else ', or solver="local"'
-    with pytest.raises(MemoryError, match=f'solver="{solver}" with 6,000 .* use solver="cg", [a-z ]*{others}'):
+    others = "$" if solver == "local" else ", or solver='local'"
+    with pytest.raises(MemoryError, match=f"solver='{solver}' with 6,000 .* use solver='cg', [a-z ]*{others}"):
         hv.var3d(np.zeros(6000), crowd[1], crowd[0], solver=solver)

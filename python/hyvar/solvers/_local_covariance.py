@@ -8,6 +8,7 @@ Kullback-Leibler Minimization".
 """
 
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
@@ -35,20 +36,22 @@ class _Field:
         unit = Pairwise(coordinates, [points.terms[0]._replace(features=np.ones_like(coordinates[:1]))], points.widths)
         if points.blur is not None:
             unit.blur = np.pad(points.blur, ((0, 0), (0, len(tiling.anchors))))
-        groups, far, self._size = coarse_to_fine(tree), tree.far(3), len(unit)
+        groups, self._size = coarse_to_fine(tree), len(unit)
+        self._search: Any = {"far": tree.far(3), "spread": tiling.spread}
         sample = evenly(np.arange(len(groups[0])), _SAMPLED_GROUPS)
         floor = max(1e4 * kernels.JITTER, left / float(points.variance().mean()))
 
         @cache
         def variances(count: int) -> Array:
-            used, own = Neighbourhoods.within(tree, *groups, count, far, sample).compact()
+            used, own = Neighbourhoods.within(tree, *groups, count, sample, **self._search).compact()
             return NeighbourFactor(unit[used], 0.0, own).pivots ** 2 + floor
 
-        count = enough(variances, lambda found, better: np.mean(found / better) <= 1 + _EXCESS, 92)
-        self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, count, far))
-        # Noise smooths the analysis. Without enough of it, a tile must follow every turn of the readings round it.
-        count = int(1.44 * count) if noise < 4 * np.median(variances(count)) else count
-        self._tree, self._unit, self._count = tree, unit.readings(0.0), max(count, 120)
+        count = enough(variances, lambda found, better: np.mean(found / better) <= 1 + _EXCESS)
+        # Noise smooths the analysis. Without enough of it, the field must follow every turn of the readings.
+        usual = np.median(variances(count))
+        near, self._count = (int(count * (1.44 if noise < share * usual else 1)) for share in (0.25, 4))
+        self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, near, **self._search))
+        self._tree, self._unit, self._count = tree, unit.readings(0.0), max(self._count, 120)
 
     def _values(self, weights: Array) -> Array:
         """(k, f, points): the correlation times each feature times each row of weights."""
@@ -65,7 +68,7 @@ class _Field:
     def _tiles(self, places: Pairwise | None = None) -> tuple[kernels.Lists, kernels.Lists]:
         """The neighbours and the members of each run of places."""
         (tiles, members), tree, count = self._tiling.runs(places), self._tree, self._count
-        cells = tree.nearest(self._tiling.boxes[tiles], count, 4 * count, tree.far(2), self._tiling.reach(tiles, count))
+        cells = tree.nearest(self._tiling.boxes[tiles], count, 4 * count, **self._search)
         return cells.naming(tree.representatives), members
 
     _own_tiles = cached_property(_tiles)
