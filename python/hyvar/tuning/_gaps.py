@@ -14,6 +14,7 @@ from hyvar._checks import Array, Indices
 from hyvar.innovations import Neighbourhoods
 from hyvar.kernels import Lists
 from hyvar.tuning._neighbour_block import NeighbourBlock
+from hyvar.tuning._search import spacing_of
 
 #: Settings, and sigma for each field.
 Choice = tuple[dict[str, Any], Array]
@@ -28,8 +29,8 @@ _WIDE, _WIDE_SHARE = 2.8, 0.1
 _FACTORS = (1.0, 1.4, 2.0, 2.8)
 # Too long a length costs little, and too short a one much. So the longest within this share of the best is taken.
 _AS_GOOD = 0.015
-# The smooth shape carries the slopes at a rim far into a gap that is open on one side. So it must gain this share.
-_SMOOTH = 0.05
+# Smoothness over fewer spacings than this may be only the instrument's blur. Such a fit must gain this share in holes.
+_RESOLVED, _DOUBT = 3.0, 0.05
 
 
 def holes_like_gaps(sensors: Array, nodes: Array, rng: np.random.Generator) -> Neighbourhoods | None:
@@ -83,7 +84,11 @@ def suited_to_gaps(holes: NeighbourBlock, fits: list[Choice]) -> Choice:
     """The fit and the static length that fill the holes best."""
     holes.screen(*fits[0])
     found = [_best_length(holes, *fit) for fit in fits]
-    return min(found, key=lambda own: own[0] * (1 if "static" in own[1][0] else 1 + _SMOOTH))[1]
+    resolved = _RESOLVED * spacing_of(holes.centres)
+    doubtful = ["static" not in settings and settings["static_length"] < resolved for settings, _ in fits]
+    return found[int(np.argmin([error * (1 + _DOUBT * own) for (error, _), own in zip(found, doubtful, strict=True)]))][
+        1
+    ]
 
 
 def _best_length(holes: NeighbourBlock, settings: dict[str, Any], sigma: Array) -> tuple[float, Choice]:

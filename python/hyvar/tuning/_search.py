@@ -97,7 +97,7 @@ class Search:
         self._least_square = max(float(np.median(np.concatenate(stated))) if stated else 0.0, _LEAST_SIGMA**2)
 
         width, height, columns = domain.width, domain.height, domain.points.horizontal.shape[1]
-        spacing = min(min(_spacing(block.centres[:, :columns]) for block in blocks), width / 10)
+        spacing = min(min(spacing_of(block.centres[:, :columns]) for block in blocks), width / 10)
         self._layered = domain.points.vertical is not None and height > 0
         self._may_split = domain.may_split and 0 < height < width
         # Correlations much shorter than the sensors' spacing cannot be told from observation error.
@@ -294,7 +294,7 @@ def _by_fisher_scoring(
     return score, values
 
 
-def _spacing(positions: Array) -> float:
+def spacing_of(positions: Array) -> float:
     """The median distance from a position to the nearest other one."""
     ordered = positions[np.lexsort(positions.T)]
     distinct = ordered[np.diff(ordered, axis=0, prepend=np.nan).any(axis=1)]
