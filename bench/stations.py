@@ -57,7 +57,12 @@ class Stations:
 
         gridpp.set_omp_threads(hv.kernels.threads())
         radius = np.sqrt(9 * NEIGHBOURS * len(self.points) / len(self.sites) / np.pi)
-        structure = gridpp.SoarStructure(1e3 * LENGTH, 0, 0, *[1e3 * radius] * narrow)
+        structure = gridpp.SoarStructure(1e3 * LENGTH, 0, 0)
+        if narrow:
+            # gridpp's search stops well short of the limit that it is given.
+            origin, limits = gridpp.Point(0, 0, 0, 0, gridpp.Cartesian), 1e3 * radius * 1.03 ** np.arange(60)
+            structures = (gridpp.SoarStructure(1e3 * LENGTH, 0, 0, limit) for limit in limits)
+            structure = next(own for own in structures if own.localization_distance(origin) >= 1e3 * radius)
         flat, none = np.zeros(self.x.shape), np.zeros(len(self.sites))
         grid = gridpp.Grid(1e3 * self.y, 1e3 * self.x, flat, flat, gridpp.Cartesian)
         sites = gridpp.Points(*(1e3 * self.sites.T), none, none, gridpp.Cartesian)

@@ -77,14 +77,14 @@ def test_every_solver(network, solver):
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("name", ["ensemble", "distance"])
 def test_the_ways_that_large_problems_take(name, solver, monkeypatch):
-    monkeypatch.setattr(_iterative, "_LARGEST_FACTOR", 1)
+    monkeypatch.setattr(_iterative, "LARGEST_FACTOR", 1)
     for module in _direct, _factors:
         monkeypatch.setattr(module, "dense_is_cheap", lambda *shape: False)
     check_var3d(name, "together", solver)
 
 
 def test_an_iteration_with_no_room_for_the_precise_sensors_does_not_claim_to_converge(monkeypatch):
-    monkeypatch.setattr(_iterative, "_LARGEST_FACTOR", 1)
+    monkeypatch.setattr(_iterative, "LARGEST_FACTOR", 1)
     monkeypatch.setattr(_iterative, "fits", lambda size: False)
     H, values, sigma, *_ = problem("dense", "together")
     with pytest.warns(hv.ConvergenceWarning):

@@ -13,6 +13,7 @@ PINNED = json.loads((Path(__file__).parent / "stored" / "runs-0.1.0.json").read_
 # These depend on the release, on the processor, or on the version of SciPy.
 FREE = ("/summary/version", "/summary/backend", "/summary/iterations")
 NEW = tuple(f"/summary/{key}" for key in ("score", "error_model", "settings", "held_out", "inputs", "notes"))
+NEW += ("/summary/distance_from_exact",)
 # The release scored these without their bounds or Huber's loss. test_score.py holds the right values.
 RESCORED = ("bounds", "huber", "adaptive", "two fields")
 # The release compared a sensor with the interpolated logarithm, and weighed it by its own reading. That was wrong, by

@@ -15,7 +15,7 @@ _POINT_BYTES, _READING_BYTES = 2000, 1000
 _PRECISE = 1e-5
 # An exact answer is worth this much more work than a local one, and this much in any case, which takes a few seconds.
 _PREMIUM, _NEGLIGIBLE = 10, 1e11
-#: Up to this size a factorisation is always made for the variance, if the solve did not make one.
+#: Up to this size a factorisation takes a second or two, so any solver may fall back on one.
 LARGEST_FACTOR = 4000
 
 
@@ -35,7 +35,7 @@ def _local_work(sensors: Pairwise, nodes: int) -> tuple[float, float]:
 def _guided_work(observed: ObservedCovariance, steps: int) -> float:
     """Of the exact solve that the local one guides, or infinity if there can be none."""
     # Small systems, and covariances with a root, need no guide. That saves making the pairwise form just to ask.
-    if observed.controls is not None or observed.count < 1000 or (sensors := observed.pairwise) is None:
+    if observed.controls is not None or observed.count <= LARGEST_FACTOR or (sensors := observed.pairwise) is None:
         return np.inf
     if not sensors.local.terms:
         return np.inf
@@ -49,7 +49,7 @@ def _dual_work(observed: ObservedCovariance, count: int, steps: int) -> float:
 
 def is_guided(observed: ObservedCovariance, count: int, sigma: Array) -> bool:
     """Whether conjugate gradients take the local solver as their preconditioner."""
-    if not 2 * _guided_work(observed, 1) < count**3 / 6 + observed.product_work:
+    if count <= LARGEST_FACTOR or _guided_work(observed, 1) == np.inf:
         return False
     assert observed.pairwise is not None
     return bool(np.all(sigma**2 >= _PRECISE**2 * observed.pairwise.centred.variance()))
@@ -68,8 +68,9 @@ def cheapest_solver(observed: ObservedCovariance, count: int, steps: int, huber:
     else:
         name, size, work = "dual", count, _dual_work(observed, count, steps)
         product = (count / max(observed.count, 1)) ** 2 * observed.product_work
-        # A factorisation also serves the variance and later steps, so iterating has to be well worth it.
-        iterating = 2 * _guided_work(observed, steps) if is_guided(observed, count, sigma) else np.inf
+        # A factorisation also serves the variance, so a small one is worth some more work. One of gigabytes is not.
+        worth = 2 * LARGEST_FACTOR / max(count, 1)
+        iterating = worth * _guided_work(observed, steps) if is_guided(observed, count, sigma) else np.inf
     affordable = not observed.total(int(not fits(40.0 * size**2)))
     # A lone product is bound by memory and by Python, unlike those of a factorisation.
     iterating = min(iterating, steps * _ITERATIONS * (2 * product + 1e6))

@@ -9,6 +9,7 @@ import scipy.linalg
 
 from hyvar._checks import Array, fits
 from hyvar.covariance import EPSILON
+from hyvar.solvers._cost import LARGEST_FACTOR
 from hyvar.solvers._direct import without_gaps
 from hyvar.solvers._dual import Reduced
 from hyvar.solvers._factors import Factor, SpectralFactor, is_stiff
@@ -65,7 +66,6 @@ def nystrom(product: Callable[[Array], Array], size: int, rank: int, alpha: floa
 
 
 _DEFAULT_LIMIT = 5000
-_LARGEST_FACTOR = 4000
 # Ratios of the background's spread to sigma: an iteration copes with up to the first, and is easy up to the second.
 _SUREST, _ORDINARY = 1e4, 1e3
 
@@ -95,8 +95,8 @@ class Iterative:
         size, most = self._problem.size, min(self._problem.rank + 10, 2**25 // max(self._problem.size, 1))
         if size <= 600:
             return [size]
-        tried = sorted({min(r, most, size // 2) for r in (150, 600, 2000) if r < size / 3 or size > _LARGEST_FACTOR})
-        return [rank for rank in tried if rank >= 10] + [size] * (size <= _LARGEST_FACTOR)
+        tried = sorted({min(r, most, size // 2) for r in (150, 600, 2000) if r < size / 3 or size > LARGEST_FACTOR})
+        return [rank for rank in tried if rank >= 10] + [size] * (size <= LARGEST_FACTOR)
 
     def _improve(self) -> None:
         problem, rank = self._problem, self._sizes.pop(0)
@@ -116,7 +116,7 @@ class Iterative:
         ratios, mixed = problem.ratios()
         if not (mixed and problem.total(np.count_nonzero(ratios > _SUREST))):
             return
-        if problem.size <= _LARGEST_FACTOR:
+        if problem.size <= LARGEST_FACTOR:
             self._successor = problem.factored()
             return
         chosen = np.flatnonzero(ratios > _ORDINARY)

@@ -36,11 +36,13 @@ def conjugate_rows(
     rows: Array,
     done: Callable[[Array, Array, Array], Mask],
     limit: int = _MOST_ITERATIONS,
+    polish: bool = False,
 ) -> tuple[Array, Indices, Mask]:
     """Flexible conjugate gradients for each row: the solutions, their iterations and whether they converged.
 
     A row stops when `done` says so of its residual, that residual's squared norm through `nearly_solve`, and the
-    solution's through `product`. So it does not depend on the other rows.
+    solution's through `product`. So it does not depend on the other rows. If `nearly_solve` is very near, `polish`
+    adds its last answer, which is then a further digit or two for nothing.
     """
     solution, iterations, converged = np.zeros(rows.shape), np.zeros(len(rows), np.int64), np.asarray(~rows.any(axis=1))
     going = np.flatnonzero(~converged)
@@ -57,6 +59,8 @@ def conjugate_rows(
         step = nearly_solve(residual)
         converged[going] = done(residual, _dots(residual, step), energy)
         if not (kept := ~converged[going] & (curvature > 0) & (iterations[going] < limit)).all():
+            if polish:
+                solution[going[~kept]] += step[~kept]
             going, residual, energy, curvature = going[kept], residual[kept], energy[kept], curvature[kept]
             step, image, direction = step[kept], image[kept], direction[kept]
         direction *= -(_dots(step, image) / curvature)[:, None]

@@ -144,11 +144,11 @@ class Guided:
             return np.asarray((self._observed.product(weights) + self._noise * weights) * (self._precision > 0))
 
         def done(residual: Array, left: Array, energy: Array) -> Mask:
-            # The increment may have only a small share of the solution's energy.
-            return np.asarray(left <= (settings.tolerance / 10) ** 2 * energy)
+            # The increment may have only a small share of the solution's energy, which the polish makes up for.
+            return np.asarray(left <= settings.tolerance**2 * energy)
 
         limit = min(settings.max_iterations or _MOST_GUIDED, _MOST_GUIDED)
-        weights, iterations, converged = conjugate_rows(product, self._guide.solve, innovations, done, limit)
+        weights, iterations, converged = conjugate_rows(product, self._guide.solve, innovations, done, limit, polish=True)
         if not converged.all() and limit != settings.max_iterations:
             return self._other.solve(values, predicted, gaps)
         cost = settings.alpha * np.einsum("ki,ki->k", weights, innovations) / 2
