@@ -14,6 +14,7 @@ from hyvar.tuning import (
     LocallyConditioned,
     Setting,
     SiteSeries,
+    _gross_errors,
     _rivals,
     background_check,
     clusters,
@@ -87,7 +88,10 @@ def test_the_local_posterior_is_near_the_exact_one_and_knows_how_near(steps, sta
     misses, ratios = np.abs(found[0] - mean) / std, found[1] / std - 1
     assert local.converged and misses.max() < 0.05
     assert rms(ratios) < 0.01 and np.abs(ratios).max() < 0.05
-    assert local.posteriors[0].chi_squared == pytest.approx(exact.posteriors[0].chi_squared, rel=1e-3)
+    # As for the mean, the error is measured in the statistic's own standard deviation.
+    assert abs(local.posteriors[0].chi_squared - exact.posteriors[0].chi_squared) < 0.05 * np.sqrt(
+        2 * data.present.sum()
+    )
     assert local.freedom() == pytest.approx(exact.freedom(), rel=0.05)
     distance = local.distance()
     assert misses.max() / 10 < distance["mean"] < 2 * misses.max() and distance["std"] < 0.05
@@ -99,11 +103,13 @@ def test_the_local_posterior_is_near_the_exact_one_and_knows_how_near(steps, sta
     assert_allclose(some, found[:, :, :9], 1e-7)
 
 
-def test_an_iteration_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(_two_way_local, "_MOST_ITERATIONS", 1)
+def test_an_iteration_that_is_cut_short_says_so_or_tries_again(monkeypatch):
+    monkeypatch.setattr(_two_way_local, "_ATTEMPTS", [(24, 1)])
     model, data = drawn(4)
     data = data.take(sensors=slice(None, None, 8))
     assert not LocallyConditioned(model, data, data.predictors).converged
+    monkeypatch.setattr(_two_way_local, "_ATTEMPTS", [(24, 1), (48, 60)])
+    assert LocallyConditioned(model, data, data.predictors).converged
 
 
 def test_patches_leave_sites_and_clusters_out_as_the_whole_network_does():
@@ -126,6 +132,21 @@ def test_the_background_check_finds_dozens_of_gross_errors_in_one_step(exact, rn
     planted[0, rng.choice(SENSORS, 30, replace=False)] = True
     spoilt = replace(data, values=data.values + planted * rng.choice([-12, 9, 40], SENSORS))
     assert np.array_equal(background_check(model, spoilt, 5.0, exact), planted)
+
+
+def test_a_misfit_that_a_rejected_reading_caused_rejects_no_other(monkeypatch):
+    model, data = drawn(1)
+
+    def misfits(model, own, wanted):
+        """Reading 0 spoils most of the others, and so hides at first how much it spoils the last."""
+        found = np.full((2, 1, SENSORS), 0.6)
+        if own.present[0, 0]:
+            found[..., :200], found[..., 200:500], found[..., 0], found[..., -1] = 7.0, 1.0, 30.0, 5.0
+        return found
+
+    monkeypatch.setattr(_gross_errors, "_misfits", misfits)
+    monkeypatch.setattr(_gross_errors, "_NEARBY", SENSORS)
+    assert np.flatnonzero(background_check(model, data, 4.0, False)).tolist() == [0]
 
 
 def test_a_sample_for_the_fit_spans_all_scales_and_stays_put_when_readings_are_set_aside(rng):
