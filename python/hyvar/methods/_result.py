@@ -123,7 +123,7 @@ class Analysis:
 
     @property
     def std_is_exact(self) -> bool:
-        """False if `std` is an estimate from 200 draws, good to about 5%, as after a large iterative solve."""
+        """False if `std` is an estimate: the local solver's, good to about 1%, or one from 200 draws, good to 5%."""
         return self._known().errors.exact
 
     def std(self, step: int | None = None) -> Any:

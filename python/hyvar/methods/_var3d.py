@@ -72,7 +72,7 @@ def var3d(
         A residual of more than this many sigma costs linearly rather than quadratically. 1.5 is usual.
     background_check : float, optional
         Reject a reading that is more than this many standard deviations from the background or, among
-        8 to 3000 sensors, from what the others predict. 3 is a good choice.
+        8 or more sensors, from what the others predict. 3 is a good choice.
     dtype : float64 or float32
         The type of the state, the increment and their uncertainty. With float32, float32 input is not copied, and the
         products with an ensemble or a truncated SVD are in single precision wherever that keeps the increment good to

@@ -119,7 +119,8 @@ def assimilate(model: Any, readings: Any, *, comm: Any = None, **options: Any) -
     window : int, optional
         Analyse this many steps together, by `envar4d`.
     solver, alpha, tolerance, max_iterations
-        As for `var3d`.
+        As for `var3d`, except that ``solver="auto"`` takes the local solver if the exact answer would be slow. The
+        result then says so, with its measured distance from that answer.
     min, max : float or dict, optional
         Bounds to clip the analysis to. With several fields, give them by name, like ``{"no2": 0}``. The error
         model clips at zero by itself if neither the model nor the readings are ever negative.
