@@ -1,6 +1,6 @@
 """Stations onto a grid with error bars, on synthetic data.
 
-`python stations.py JOB STATIONS [SIDE]` runs one job in a process of its own, and prints its time and the process's peak
+`python stations.py JOB STATIONS [SIDE]` runs one job in a process of its own, and prints its time and peak
 memory. JOB is local, auto or gridpp.
 """
 
@@ -52,7 +52,7 @@ class Stations:
         return self.analyse("auto").state, None
 
     def gridpp(self, narrow=False):
-        """With its own search radius, or a `narrow` one. That must still span the neighbours, or the answer is wrong."""
+        """With its own search radius, or a `narrow` one. That must span the neighbours, or the answer is wrong."""
         import gridpp
 
         gridpp.set_omp_threads(hv.kernels.threads())

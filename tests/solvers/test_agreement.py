@@ -190,4 +190,6 @@ def test_many_observations_without_a_root(rng):
     iterated, factored = (hv.var3d(np.zeros(4100), hv.Observations(values, 0.7), B, solver=s) for s in ("cg", "dual"))
     close(iterated.increment, factored.increment, 1e-6)
     close(B @ (values - factored.increment) / 0.49, factored.increment, 1e-9)
-    assert factored.std_is_exact and not iterated.std_is_exact
+    opaque = hv.var3d(np.zeros(4100), hv.Observations(values, 0.7), 1.0 * B, solver="cg")
+    close(opaque.increment, factored.increment, 1e-6)
+    assert factored.std_is_exact and iterated.std_is_exact and not opaque.std_is_exact

@@ -8,7 +8,7 @@ import numpy as np
 
 from hyvar import kernels
 from hyvar._checks import Array
-from hyvar.covariance import Pairwise
+from hyvar.covariance import PairTerm, Pairwise
 from hyvar.kernels import Ints
 
 _STEPS = 2**24 - 1
@@ -37,6 +37,15 @@ def _reach(spec: kernels.TaperSpec, extent: float) -> float:
     return float(distances[np.argmax(np.append(kernels.taper(spec, distances)[:-1] < 0.5, True))])
 
 
+def _say(term: PairTerm, spacing: float) -> float:
+    """How much a term has to do with which neighbours tell most.
+
+    That is little if it hardly changes from one sensor to the next, however large it is, or if it falls short of it.
+    """
+    near = np.prod([kernels.taper(spec, np.array([spacing])) for spec, axis in term.correlations if axis is None])
+    return float(np.einsum("fn,fn->", term.features, term.features) * max(near * (1 - near), 1e-12))
+
+
 class Lattice:
     """Near on it means well correlated. It spans the sensors and the coordinates of some other `places`.
 
@@ -52,7 +61,7 @@ class Lattice:
         ends = np.concatenate(gather(own) if gather else [own])
         self._low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
         extents, terms = high - self._low, sensors.local.terms
-        shares = [np.einsum("fn,fn->", term.features, term.features) for term in terms]
+        shares = [_say(term, extents[:3].max() / np.sqrt(len(sensors))) for term in terms]
         # Each direction counts as its terms' typical length says, and for less if some terms ignore it.
         logs, weights = np.zeros((2, len(extents)))
         for term, share in zip(terms, np.divide(shares, sum(shares) or 1.0), strict=True):

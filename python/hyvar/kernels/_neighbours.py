@@ -109,7 +109,7 @@ class Tree:
         return Lists(*_trees().cover(self.cells, weights, mixed, boxes, wanted, within, threads()))
 
     def tiles(self, whole: Ints, most: int) -> Ints:
-        """Rows of a box, its crowd and its halves. They cut up `whole` until each has at most `most` points round it."""
+        """Rows of a box, its crowd and its halves. `whole` is cut until each has `most` points round it or fewer."""
         return np.asarray(_trees().cut_tiles(self.cells, whole[None], most, threads()))
 
 

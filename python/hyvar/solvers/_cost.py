@@ -106,7 +106,7 @@ def _memory(name: str, observed: ObservedCovariance, count: int, in_control_spac
             return np.inf
         return _POINT_BYTES * len(sensors.local.terms) * sensors.coordinates.shape[1] + _READING_BYTES * count
     if name == "cg" or in_control_space:
-        return 32.0 * (observed.controls or 0) ** 2 * (name == "direct")
+        return 0.0  # The direct solver checks for itself.
     return (32.0 if name == "dual" else 56.0) * count**2
 
 

@@ -16,7 +16,7 @@ from hyvar import kernels
 from hyvar._checks import Array, Indices
 from hyvar.covariance import PairTerm, Pairwise, batches
 from hyvar.innovations import NeighbourFactor, Neighbourhoods, coarse_to_fine, evenly
-from hyvar.solvers._tiles import SPREAD, Gather, Tiling, alone, enough, with_variance
+from hyvar.solvers._tiles import Gather, Tiling, alone, enough, with_variance
 
 _SAMPLED_GROUPS = 12
 # The share by which a point's variance, given its neighbours, may be too large on average. Its square root is the error
@@ -49,7 +49,7 @@ class _Field:
             unit.blur = np.pad(points.blur, ((0, 0), (0, len(tiling.anchors))))
         groups, self._size = coarse_to_fine(tree), len(unit)
         self._far = tree.far(3)
-        search: Any = {"far": self._far, "spread": SPREAD[tiling.is_clustered]}
+        search: Any = {"far": self._far, "spread": tiling.spread}
         sample = evenly(np.arange(len(groups[0])), _SAMPLED_GROUPS)
         floor = max(1e4 * kernels.JITTER, left / float(points.variance().mean()))
 
@@ -89,7 +89,7 @@ class _Field:
             same = _matches(self._unit.table[:, 0, : len(coordinates)].T, coordinates)
             known, wanted, same = np.flatnonzero(same >= 0), same < 0, same[same >= 0]
         tiles, members = self._tiling.runs(places, wanted)
-        spread = SPREAD[self._tiling.is_clustered or self._tiling.has_gaps]
+        spread = self._tiling.spread
         cells = tree.nearest(self._tiling.boxes[tiles], self._count, 4 * self._count, self._far, spread=spread)
         return cells.naming(tree.representatives), members, known, same
 

@@ -148,7 +148,9 @@ class Guided:
             return np.asarray(left <= settings.tolerance**2 * energy)
 
         limit = min(settings.max_iterations or _MOST_GUIDED, _MOST_GUIDED)
-        weights, iterations, converged = conjugate_rows(product, self._guide.solve, innovations, done, limit, polish=True)
+        weights, iterations, converged = conjugate_rows(
+            product, self._guide.solve, innovations, done, limit, polish=True
+        )
         if not converged.all() and limit != settings.max_iterations:
             return self._other.solve(values, predicted, gaps)
         cost = settings.alpha * np.einsum("ki,ki->k", weights, innovations) / 2

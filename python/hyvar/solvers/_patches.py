@@ -12,7 +12,7 @@ from hyvar.covariance import PairTerm, Pairwise
 from hyvar.innovations import Lattice, evenly
 from hyvar.solvers._cells import halves, over_cells
 from hyvar.solvers._two_way import TwoWayPosterior, TwoWayPrediction
-from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms, as_seen
+from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms
 
 # Sensors are left out in blocks of at most this many.
 _BLOCK = 128
@@ -54,7 +54,7 @@ def patches_round(
 
     With a patch's sensors come the numbers of some groupings, and for each the sensors that this patch serves.
     """
-    positions = Lattice(as_seen(sensors))(sensors.coordinates)
+    positions = Lattice(sensors)(sensors.coordinates)
     tree, points = kernels.Tree(positions), np.pad(positions.T, ((0, 0), (0, kernels.AXES - len(positions))))
     far = tree.far(0)
     keys = [np.unique(groups, return_inverse=True)[1].astype(np.int32) for groups in groupings]
@@ -93,7 +93,7 @@ class PatchTiling:
 
     def __init__(self, sensors: TwoWayTerms, cover: TwoWayTerms) -> None:
         every = np.hstack([sensors.passing.coordinates, cover.passing.coordinates])
-        self._lattice = Lattice(as_seen(sensors.both()), every)
+        self._lattice = Lattice(sensors.both(), every)
         self.tree = tree = kernels.Tree(self._lattice(sensors.passing.coordinates))
         self._tiles = tree.tiles(self._lattice.whole, _AROUND)
         self._twins = (tree.far(0) == 0) & (tree.counts > 1) & (tree.counts <= _TWINS)

@@ -18,8 +18,8 @@ Gather: TypeAlias = Callable[[Any], list[Any]]
 
 #: The numbers of neighbours that are tried in turn.
 COUNTS = (92, 132, 190, 274, 394, 568)
-#: How many separate clumps neighbours must lie in, as a share of their usual number: in an even network, and in others.
-SPREAD = (0.55, 1.2)
+# The clumps that neighbours must lie in, as a share of their usual number: in an even network, and in any other.
+_SPREAD, _WIDE_SPREAD = 0.55, 1.2
 # A tile with a margin of half its size holds at most so many readings, and has at most so many neighbours within it.
 _AROUND, _WITHIN = 64, 80
 _MOST = 1600
@@ -72,11 +72,11 @@ class Tiling:
         # A tile of a surface, such as a sphere's, may be thin in some direction.
         areas = np.sort(sides)[:, -2:].prod(axis=1) if len(at_sensors) > 1 else sides.max(axis=1)
         densities = np.sort(within[within > 3] / areas)
-        #: Whether the readings are far denser in some places, and whether they leave real gaps. Even a network that is
-        #: scattered at random has a few small ones, which matter to no other tile.
-        self.is_clustered = bool(len(densities) and densities[-1] > 8 * densities[len(densities) // 10])
-        self.has_gaps = bool(len(self.anchors) and (self.uneven.sum() > 0.08 * self.used.sum() or crowds.max() > 1.5))
-        if self.has_gaps:
+        # Even a network that is scattered at random has a few small gaps, which matter to no other tile.
+        has_gaps = len(self.anchors) and (self.uneven.sum() > 0.08 * self.used.sum() or crowds.max() > 1.5)
+        is_clustered = len(densities) and densities[-1] > 8 * densities[len(densities) // 10]
+        self.spread = _WIDE_SPREAD if has_gaps or is_clustered else _SPREAD
+        if has_gaps:
             self.uneven |= self._are_beside(Tree(self.lattice(self.anchors.coordinates)))
 
     def _are_beside(self, tree: Tree) -> Mask:
@@ -173,7 +173,7 @@ class LocalVariance:
         if far is None:
             near = tree.cover(boxes, counts, _WITHIN, self._mixed)
         else:
-            near = tree.nearest(boxes, counts, 3 * counts, far, spread=SPREAD[False])
+            near = tree.nearest(boxes, counts, 3 * counts, far, spread=_SPREAD)
         return kernels.explained(self._means, near, members, places.coordinates, places.features)
 
     def _probed(self, tiles: Indices, probes: Pairwise, members: Lists, far: Indices | None, count: int) -> Array:

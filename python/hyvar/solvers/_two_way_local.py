@@ -22,7 +22,7 @@ from hyvar.solvers._local_covariance import LocalCovariance
 from hyvar.solvers._many import for_noise
 from hyvar.solvers._patches import Patches, PatchTiling, TwoWayVariance
 from hyvar.solvers._step_weights import lower_inverse, lower_root
-from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms, as_seen
+from hyvar.solvers._two_way_terms import SlopeRoots, TwoWayTerms
 
 _NEIGHBOURS = 24
 # The squared residual that may be left, for each reading and in all. The root of the total about bounds the error of
@@ -51,7 +51,7 @@ def _posterior_root(information: Array) -> Array:
 def _unexplained(part: Pairwise, noise: Array) -> float:
     """The usual variance of a reading, given its neighbours."""
     every = np.arange(len(part))
-    used, some = Neighbourhoods.around(as_seen(part), every, _NEIGHBOURS, evenly(every, 200)).compact()
+    used, some = Neighbourhoods.around(part, every, _NEIGHBOURS, evenly(every, 200)).compact()
     return float(np.median(NeighbourFactor(part[used], noise[used], some).pivots) ** 2)
 
 
@@ -59,7 +59,7 @@ class _Inverse:
     """About the inverse of a covariance with slopes and noise, by a neighbour factor and Woodbury's identity."""
 
     def __init__(self, part: Pairwise, slopes: Array, noise: Array, neighbours: int) -> None:
-        self._factor = NeighbourFactor(part, noise, Neighbourhoods.earlier(as_seen(part), neighbours))
+        self._factor = NeighbourFactor(part, noise, Neighbourhoods.earlier(part, neighbours))
         solved = self._factor.solve(slopes)
         self.root = _posterior_root(solved @ slopes.T)
         self._explained = self.root @ solved

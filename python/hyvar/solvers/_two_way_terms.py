@@ -9,19 +9,6 @@ from hyvar._checks import Array, Indices
 from hyvar.covariance import PairTerm, Pairwise
 
 
-def as_seen(sensors: Pairwise) -> Pairwise:
-    """With each term weighed by how much it has to do with which neighbours tell most.
-
-    That is little if it hardly changes from one sensor to the next, however large it is, or if it falls short of it.
-    """
-    spacing, terms = np.ptp(sensors.direction(None), axis=1).max(keepdims=True) / np.sqrt(len(sensors)), []
-    for features, correlations in sensors.local.terms:
-        near = np.prod([kernels.taper(spec, spacing) for spec, axis in correlations if axis is None])
-        size = np.sqrt(np.einsum("fn,fn->n", features, features) * max(near * (1 - near), 1e-12))
-        terms.append(PairTerm(size[None], correlations))
-    return sensors.with_terms(terms)
-
-
 class TwoWayTerms(NamedTuple):
     """P and Q at n places. Each is a `Pairwise`, plus the products of (f, n) features whose slopes are unknown."""
 

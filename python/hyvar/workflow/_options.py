@@ -211,7 +211,7 @@ class Options:
     seed: int = _takes("N", SEED, "of the sampling and the tuning (default: 0)", 0)
 
     window: int | None = _takes("T", COUNT, "analyse T steps together, by 4DEnVar")
-    solver: str = _takes("NAME", choice(*SOLVERS), f"{', '.join(SOLVERS)} (default: auto, which is local if an exact solve is slow)", "auto")
+    solver: str = _takes("NAME", choice(*SOLVERS), f"{', '.join(SOLVERS)} (default: auto, the cheapest)", "auto")
     alpha: float = _takes("A", POSITIVE, "the background's weight (default: 1)", 1.0)
     tolerance: float = _takes("E", POSITIVE, "of cg and lbfgs (default: 1e-8)", 1e-8)
     max_iterations: int | None = _takes("N", COUNT, "of cg and lbfgs, for each step")
