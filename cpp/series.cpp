@@ -14,8 +14,6 @@ constexpr Index kColumns = 384;
 template <class R>
 constexpr Index kChunk = 768 / sizeof(R);
 template <class R>
-constexpr Index kLanes = Simd<R>::kLanes;
-template <class R>
 constexpr Index kPanel = 3 * kLanes<R>;
 template <class R>
 constexpr Index kLine = 64 / sizeof(R);

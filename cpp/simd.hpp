@@ -44,6 +44,8 @@ struct Simd {
   Part part[HYVAR_PACKETS];
 };
 using Vec = Simd<double>;
+template <class R>
+constexpr Index kLanes = Simd<R>::kLanes;
 
 #define HYVAR_EACH(type, expression)                                   \
   type result;                                                         \

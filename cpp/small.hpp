@@ -12,8 +12,6 @@ namespace hyvar {
 // Rows are eliminated this many at a time, and sizes are padded to whole vectors of whole steps.
 constexpr Index kStep = 4;
 template <class R>
-constexpr Index kLanes = Simd<R>::kLanes;
-template <class R>
 constexpr Index kPadding = std::max(kStep, kLanes<R>);
 constexpr int kVectors = kRegisters == 32 ? 4 : 2;
 // Added to the diagonal as a share of it, so that readings at one position can be factored whatever their noise.
