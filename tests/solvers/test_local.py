@@ -91,12 +91,30 @@ def hybrids(rng):
         "localised": hv.HybridCovariance([(0.5, static), (0.2, localised)]),
         "two fields": hv.BlockCovariance(halves),
         "vertical": hv.DistanceCovariance(column, 2.0, hv.SOAR(3.0), vertical=hv.SOAR(0.5)),
+        "levels": hv.DistanceCovariance(
+            np.indices((10, 10, 9)).reshape(3, -1).T, 1.0, hv.SOAR(20.0), vertical=hv.SOAR(0.5)
+        ),
+        "a stray node": hv.DistanceCovariance(np.vstack([flat[1:], [-1e10, 3]]), 1.0, hv.SOAR(2.0)),
+        "a vast trend": hv.HybridCovariance([(1.0, static), (1e8, hv.EnsembleCovariance(members))]),
         "sphere": hv.DistanceCovariance(globe, 1.0, hv.SOAR(900.0)),
         "own function": hv.DistanceCovariance(flat, 1.0, lambda distance: np.exp(-distance / 5)),
     }
 
 
-@pytest.mark.parametrize("name", ["low rank", "localised", "two fields", "vertical", "sphere", "own function"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "low rank",
+        "a vast trend",
+        "localised",
+        "two fields",
+        "vertical",
+        "levels",
+        "a stray node",
+        "sphere",
+        "own function",
+    ],
+)
 def test_every_covariance_with_a_value_between_two_positions(rng, name):
     covariance, sensors = hybrids(rng)[name], rng.choice(900, 420)
     B, alpha = covariance @ np.eye(900) / 2, 2.0
@@ -197,12 +215,14 @@ class Square:
 def test_what_it_cannot_take_is_refused(problem):
     (covariance, sensors, values), zeros = problem, np.zeros(NODES)
     readings = hv.Observations(values[0], 0.3, sensors)
-    apart = scipy.sparse.csr_matrix(([1.0, -1.0], [0, NODES - 1], [0, 2]), (1, NODES))
+    apart = scipy.sparse.csr_matrix(([0.5, 0.5], [0, NODES - 1], [0, 2]), (1, NODES))
+    slope = scipy.sparse.csr_matrix(([1.0, -1.0], [0, 1], [0, 2]), (1, NODES))
     for message, given, B, options in [
         ("falls off with distance", readings, hv.DiagonalCovariance(1.0, NODES), {}),
         ("falls off with distance", readings, hv.EnsembleCovariance(covariance.sample(3, seed=0)), {}),
         ("a few nodes in each row", hv.Observations([1.0], 0.3, np.ones((1, NODES))), covariance, {}),
         ("spans a wide area", hv.Observations([1.0], 0.3, apart), covariance, {}),
+        ("takes a difference", hv.Observations([1.0], 0.3, slope), covariance, {}),
         ("error_covariance", hv.Observations([1.0, 2], operator=[0, 1], error_covariance=np.eye(2)), covariance, {}),
         ("transform", readings, covariance, {"transform": hv.LogTransform(9.0)}),
         ("linear operator", hv.Observations([1.0], 0.3, Square()), covariance, {}),

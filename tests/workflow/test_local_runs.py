@@ -39,3 +39,11 @@ def test_a_local_answer_that_is_far_from_exact_is_warned_of(monkeypatch):
     monkeypatch.setattr("hyvar.solvers._local_covariance.enough", lambda *_: 2)
     with pytest.warns(hv.HyvarWarning, match="further than usual"):
         run(solver="local")
+
+
+def test_a_smooth_noisy_image_with_a_cloud_keeps_its_noise_apart():
+    grid = np.indices((120, 120)).reshape(2, -1).T
+    truth = hv.DistanceCovariance(grid, 1.0, hv.SOAR(6.0)).sample(seed=0)
+    image = truth + 0.2 * np.random.default_rng(0).normal(size=len(grid))
+    image[((grid > [30, 40]) & (grid < [60, 90])).all(axis=1)] = np.nan
+    assert 0.17 < hv.tune(np.zeros(len(grid)), hv.Observations(image), points=grid).sigma < 0.23

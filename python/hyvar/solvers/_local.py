@@ -95,16 +95,16 @@ class LocalSystem:
     def _factor(self) -> NeighbourFactor:
         return NeighbourFactor(self._sensors, self._noise, Neighbourhoods.earlier(self._sensors, _NEIGHBOURS))
 
-    def _through_low_rank(self, solved: Array) -> tuple[Array, Array]:
-        """Of F A⁻¹, where F has the features of low rank: L with L Lᵀ = I + F A⁻¹ Fᵀ, and L⁻¹ F A⁻¹."""
+    @cached_property
+    def _guessed(self) -> tuple[Array, Array]:
+        """With F the features of low rank and A the rest, as the factor has it: W with W (I + F A⁻¹ Fᵀ) Wᵀ = I, and
+        W F A⁻¹.
+        """
+        solved = self._factor.solve(self._low_rank)
         inner = solved @ self._low_rank.T
         values, vectors = scipy.linalg.eigh((inner + inner.T) / 2)
         whitener = (vectors / np.sqrt(1 + np.maximum(values, 0))).T
         return whitener, whitener @ solved
-
-    @cached_property
-    def _correction(self) -> Array:
-        return self._through_low_rank(self._factor.solve(self._low_rank))[1]
 
     def _solve(self, rows: Array, low_rank: bool) -> Array:
         def product(weights: Array) -> Array:
@@ -113,15 +113,15 @@ class LocalSystem:
         def nearly_solve(residual: Array) -> Array:
             found = self._factor.solve(residual)
             return (
-                found - residual @ self._correction.T @ self._correction if low_rank and len(self._low_rank) else found
+                found - residual @ self._guessed[1].T @ self._guessed[1] if low_rank and len(self._low_rank) else found
             )
 
         def done(residual: Array, left: Array, energy: Array) -> Mask:
             squares = _dots(residual, residual / self._noise)
             if low_rank:
                 return np.asarray(squares <= self.residual**2 * energy)
-            # These are the rows of low rank. They serve only the variance, where each is divided by its energy.
-            return np.asarray((squares <= 1e-5 * len(self._noise) * (1 + energy)) & (left <= 1e-6 * energy))
+            # These are the rows of low rank. They serve only the variance, and each has an energy of 1 or less.
+            return np.asarray((squares <= 1e-5 * len(self._noise)) & (left <= 1e-6 * energy))
 
         if not len(self._noise):
             self.iterations, self.converged = np.zeros(len(rows), np.int64), np.ones(len(rows), bool)
@@ -153,10 +153,15 @@ class LocalSystem:
 
     @cached_property
     def _woodbury(self) -> tuple[Array, Array]:
-        solved = self._solve(self._low_rank, False)
+        """As `_guessed`, with A itself. Its rows are solved for, since the errors of F's own need not cancel."""
+        guess = self._guessed[0]
+        solved = self._solve(rows := guess @ self._low_rank, False)
         if not self.converged.all():
             warn("the local solver did not converge for the standard deviation, which may be wrong", ConvergenceWarning)
-        return self._through_low_rank(solved)
+        inner = solved @ rows.T
+        values, vectors = scipy.linalg.eigh(guess @ guess.T + (inner + inner.T) / 2)
+        further = (vectors / np.sqrt(np.abs(values))).T
+        return further @ guess, further @ solved
 
     def local_variance(self, places: Pairwise | None = None, cells: int | None = None) -> Array:
         """The posterior variance if the terms of low rank were known, perhaps from so many `cells` for each tile."""

@@ -22,6 +22,8 @@ _SAMPLED_GROUPS = 12
 # The share by which a point's variance, given its neighbours, may be too large on average. Its square root is the error
 # of the point's mean, in standard deviations.
 _EXCESS = 1.5e-5
+# The same at the worst of a few places, and the number of neighbours beyond which no more are tried.
+_WORST_EXCESS, _MOST = 1e-4, 600
 
 
 def _matches(points: Array, places: Array) -> Indices:
@@ -48,7 +50,10 @@ class _Field:
         if points.blur is not None:
             unit.blur = np.pad(points.blur, ((0, 0), (0, len(tiling.anchors))))
         groups, self._size = coarse_to_fine(tree), len(unit)
-        self._far = tree.far(3)
+        (spec, _), *others = points.terms[0].correlations
+        is_usual = not (others or callable(spec) or spec[0] != kernels.AUTO_REGRESSIVE)
+        # Under a product of correlations, a level of sensors looks like a cluster, though each speaks for its column.
+        self._far = tree.far(3) * (1 if is_usual else 1000)
         search: Any = {"far": self._far, "spread": tiling.spread}
         sample = evenly(np.arange(len(groups[0])), _SAMPLED_GROUPS)
         floor = max(1e4 * kernels.JITTER, left / float(points.variance().mean()))
@@ -67,6 +72,28 @@ class _Field:
         self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, near, **search), dtype)
         self._is_dense = points.blur is None and 4 * len(points) > sum(gather(len(places)))
         self._tree, self._unit, self._count = tree, unit.readings(0.0), max(self._count, 120)
+        # Near points screen less well in three dimensions, and under other correlations.
+        if not is_usual or 4 * np.sort(tiling.lattice.whole)[-3] > tiling.lattice.whole.max():
+            self._count = self._enough_for_tiles(floor + min(noise, 1.0) / 4)
+
+    def _enough_for_tiles(self, floor: float) -> int:
+        """The number of neighbours that a sample of the tiles needs, where errors in a variance of `floor` matter."""
+        tiles = self._tiling.sample(_SAMPLED_GROUPS)
+        probes, members = self._tiling.probes(tiles)
+        ones = np.ones((1, len(probes)))
+
+        def variances(count: int) -> Array:
+            near = self._neighbours(tiles, count)
+            return 1 + floor - kernels.explained(self._unit, near, members, probes.coordinates, ones)
+
+        count, found = self._count, variances(self._count)
+        while count < _MOST and np.any(found > (found := variances(int(1.5 * count))) * (1 + _WORST_EXCESS)):
+            count = int(1.5 * count)
+        return count
+
+    def _neighbours(self, tiles: Indices, count: int) -> kernels.Lists:
+        cells = self._tree.nearest(self._tiling.boxes[tiles], count, 4 * count, self._far, spread=self._tiling.spread)
+        return cells.naming(self._tree.representatives)
 
     def _values(self, weights: Array) -> Array:
         """(k, f, points): the correlation times each feature times each row of weights."""
@@ -83,15 +110,13 @@ class _Field:
     def _tiles(self, places: Pairwise | None = None) -> tuple[kernels.Lists, kernels.Lists, Indices, Indices]:
         """The neighbours and the members of each run of places, and then the places that are points, and which."""
         known = same = np.zeros(0, np.int64)
-        wanted, tree = None, self._tree
+        wanted = None
         if self._is_dense:
             coordinates = (self._tiling.places if places is None else places).coordinates
             same = _matches(self._unit.table[:, 0, : len(coordinates)].T, coordinates)
             known, wanted, same = np.flatnonzero(same >= 0), same < 0, same[same >= 0]
         tiles, members = self._tiling.runs(places, wanted)
-        spread = self._tiling.spread
-        cells = tree.nearest(self._tiling.boxes[tiles], self._count, 4 * self._count, self._far, spread=spread)
-        return cells.naming(tree.representatives), members, known, same
+        return self._neighbours(tiles, self._count), members, known, same
 
     _own_tiles = cached_property(_tiles)
 

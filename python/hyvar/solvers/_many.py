@@ -57,6 +57,10 @@ def local_parts(observed: ObservedCovariance) -> tuple[Pairwise, Pairwise]:
             "needs a covariance that falls off with distance, such as a DistanceCovariance, an ensemble localised with "
             'modes="exact", or a hybrid of those with any ensemble'
         )
+    if sensors.footprints is not None:
+        weights = sensors.footprints.weights
+        if np.any(4 * np.abs(weights.sum(axis=0)) < np.abs(weights).sum(axis=0)):
+            raise Unserved("needs sensors that read the field itself, and one of these takes a difference")
     if not _is_compact(sensors, places, observed.from_each):
         raise Unserved("needs sensors that each read nodes close together, and one of these spans a wide area")
     return sensors, places

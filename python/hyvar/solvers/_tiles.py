@@ -147,7 +147,8 @@ class LocalVariance:
         even = evenly(even, _SAMPLED_TILES) if len(even) else even
         sample = tiling.probes(even)
         # Noisy readings are best taken in many, as means. Precise ones also give slopes, which a mean would lose.
-        ways = [np.where(self._mixed, np.iinfo(np.int64).max, tiling.tree.far(level)) for level in (1, 3)]
+        apart = tiling.tree.far(3) * (1000 if any(len(term.correlations) > 1 for term in sensors.terms) else 1)
+        ways = [np.where(self._mixed, np.iinfo(np.int64).max, far) for far in (tiling.tree.far(1), apart)]
 
         @cache
         def better_way(count: int) -> tuple[Array, Indices]:

@@ -81,14 +81,16 @@ def without_trend(values: Array, positions: Array) -> Array:
 
 
 def suited_to_gaps(holes: NeighbourBlock, fits: list[Choice]) -> Choice:
-    """The fit and the static length that fill the holes best."""
+    """The fit and the static length that fill the holes best. The likeliest fit comes first."""
     holes.screen(*fits[0])
-    found = [_best_length(holes, *fit) for fit in fits]
     resolved = _RESOLVED * spacing_of(holes.centres)
     doubtful = ["static" not in settings and settings["static_length"] < resolved for settings, _ in fits]
-    return found[int(np.argmin([error * (1 + _DOUBT * own) for (error, _), own in zip(found, doubtful, strict=True)]))][
-        1
-    ]
+    if "static" not in fits[0][0] and not doubtful[0]:
+        # The readings show a smooth field. A rough one would take their noise for detail.
+        return _best_length(holes, *fits[0])[1]
+    found = [_best_length(holes, *fit) for fit in fits]
+    errors = [error * (1 + _DOUBT * own) for (error, _), own in zip(found, doubtful, strict=True)]
+    return found[int(np.argmin(errors))][1]
 
 
 def _best_length(holes: NeighbourBlock, settings: dict[str, Any], sigma: Array) -> tuple[float, Choice]:

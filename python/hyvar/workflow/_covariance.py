@@ -82,13 +82,14 @@ class CovarianceBuilder:
     def __init__(self, options: Options, kind: str, series: Share, count: int) -> None:
         self.kind, self._series = kind, series
         defaults = {name: value for term in TERMS for name, value in term.defaults().items()}
-        defaults |= {"rank": 0.99, "static": "soar" if count <= _SPARSE_NETWORK else "modes", "float32": None}
+        by_modes = count > _SPARSE_NETWORK and options.solver != "local"
+        defaults |= {"rank": 0.99, "static": "modes" if by_modes else "soar", "float32": None}
         if not (options.cutoff or options.vertical_scale):
             defaults |= {"modes": None, "taper": None}
             if options.modes or options.taper:
                 lengths = f"{option('cutoff')} or {option('vertical_scale')}"
                 warn(f"{option('modes')} and {option('taper')} do nothing without {lengths}")
-        elif count > _SPARSE_NETWORK or options.taper == "cosine":
+        elif by_modes or options.taper == "cosine":
             defaults["modes"] = 0.9
         given = {name: getattr(options, name) for name in OPTIONS[kind]}
         self.settings: dict[str, Any] = {key: defaults.get(key) if own is None else own for key, own in given.items()}

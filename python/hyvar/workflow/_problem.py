@@ -65,6 +65,11 @@ class Problem:
             raise ValueError(f"give {option('sigma')}, the observation error's standard deviation; {advice}")
         count = int(observed.total(observed.size))
         self.builder = CovarianceBuilder(options, self.kind, series, count)
+        if self.sensors and self.builder.settings.get("static") == "modes" and options.static is None:
+            observed.notes.append(
+                f"with so many sensors the static part is cut to its leading modes; {option('static', 'soar')} keeps "
+                "its fine scales, which is usually more accurate"
+            )
         self.bounds = field_bounds(options, [field.name for field in series.fields])
         self.flowing = self.members is not None and self.members.flowing
         if self.flowing and options.save_covariance:
