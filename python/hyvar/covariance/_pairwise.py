@@ -77,9 +77,14 @@ class Pairwise:
             points = footprints.points[:, places]
             weights, (places, within) = footprints.weights[:, places], np.unique(points, return_inverse=True)
             footprints = Footprints(within.reshape(points.shape), weights)
-        terms = [term._replace(features=term.features[:, places]) for term in self.terms]
-        blur = None if self.blur is None else self.blur[:, places]
-        return Pairwise(self.coordinates[:, places], terms, self.widths, footprints, blur)
+
+        def cut(rows: Array) -> Array:
+            is_indices = isinstance(places, np.ndarray) and places.dtype != bool
+            return np.asarray(rows.take(places, axis=1) if is_indices else rows[:, places])
+
+        terms = [term._replace(features=cut(term.features)) for term in self.terms]
+        blur = None if self.blur is None else cut(self.blur)
+        return Pairwise(cut(self.coordinates), terms, self.widths, footprints, blur)
 
     @staticmethod
     def joined(parts: "Sequence[Pairwise]") -> "Pairwise":

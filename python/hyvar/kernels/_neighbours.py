@@ -33,7 +33,10 @@ class Lists(NamedTuple):
 
     def naming(self, names: Any) -> "Lists":
         """With each item replaced by its entry in `names`."""
-        return Lists(self.starts, np.asarray(names, np.int32).take(self.items))
+        names, items = np.ascontiguousarray(names, np.int32), np.empty_like(self.items)
+        for start in range(0, len(items), 2**16):  # NumPy widens all the indices that it is given at once
+            names.take(self.items[start : start + 2**16], out=items[start : start + 2**16], mode="clip")
+        return Lists(self.starts, items)
 
 
 def runs(firsts: Any, sizes: Any) -> Indices:

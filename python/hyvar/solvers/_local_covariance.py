@@ -41,11 +41,13 @@ class _Field:
     """One term, at the points that sensors read and at some places."""
 
     def __init__(self, points: Pairwise, places: Pairwise, gather: Gather, noise: float, left: float) -> None:
-        self._read, points = with_variance(points)
-        self._features, (self._active, places) = points.features, with_variance(places)
+        every, (read, points) = np.arange(len(points)), with_variance(points)
+        self._active, places = with_variance(places)
         self._tiling = tiling = Tiling(points, places, gather)
-        coordinates = np.hstack([points.coordinates, tiling.anchors.coordinates])
-        tree = kernels.Tree(tiling.lattice(coordinates)) if len(tiling.anchors) else tiling.tree
+        # In the tree's order, neighbours lie together in memory.
+        self._read, points = every[read][tiling.tree.order], points[tiling.tree.order]
+        self._features, coordinates = points.features, np.hstack([points.coordinates, tiling.anchors.coordinates])
+        tree = kernels.Tree(tiling.lattice(coordinates))
         unit = Pairwise(coordinates, [points.terms[0]._replace(features=np.ones_like(coordinates[:1]))], points.widths)
         if points.blur is not None:
             unit.blur = np.pad(points.blur, ((0, 0), (0, len(tiling.anchors))))
@@ -99,7 +101,7 @@ class _Field:
         """(k, f, points): the correlation times each feature times each row of weights."""
         (count, size), total = self._features.shape, self._size
         rows = np.zeros((len(weights), count, total))
-        np.multiply(weights[:, None, self._read], self._features, out=rows[:, :, :size])
+        np.multiply(weights.take(self._read, axis=1)[:, None], self._features, out=rows[:, :, :size])
         return self._factor.product(rows.reshape(-1, total)).reshape(rows.shape)
 
     def add_product(self, weights: Array, out: Array) -> None:
