@@ -7,14 +7,14 @@ from matplotlib.figure import Figure
 
 ROOT = Path(__file__).parents[1]
 SHOWN = [
+    ("2,000 stations onto 500 × 500 nodes", "gridpp"),
+    ("20,000 stations onto 500 × 500 nodes", "gridpp"),
+    ("satellite, fit and prediction", "GPBoost"),
     ("494 steps, set-up included", "expert NumPy"),
+    ("494 steps in single precision, set-up included", "expert NumPy in single"),
     ("cost and gradient", "NumPy on a dense V"),
     ("cost and gradient", "NumPy on the factors"),
-    ("sample_ensemble, coherent", "NumPy"),
-    ("sample_ensemble, independent", "NumPy"),
     ('modes="exact", 1,000 sensors, one step', "the same, skipping far sensors"),
-    ("2,000 nodes, 200 sensors, set-up included", "ADAO Blue"),
-    ("LETKF, 2000 nodes, 40 members", "DAPPER"),
 ]
 
 

@@ -68,8 +68,8 @@ def measured(method, observed, truth, rounds=1):
     return min(times), np.sqrt(np.mean((z * std) ** 2)), crps.mean(), np.mean(np.abs(z) <= 1.96)
 
 
-def test_beside_gpboost(report, image):
-    ours, theirs = measured(by_hyvar, *image, rounds=3), measured(by_gpboost, *image)
+def test_beside_gpboost(benchmark, report, image):
+    ours, theirs = benchmark.pedantic(measured, (by_hyvar, *image, 3), rounds=1), measured(by_gpboost, *image)
     report("satellite, fit and prediction", "GPBoost", ours[0], theirs[0], 20)
     for name, own, other in zip(("RMSE", "CRPS", "coverage"), ours[1:], theirs[1:], strict=True):
         report(f"satellite, {name}", "GPBoost", own, other)
@@ -77,12 +77,12 @@ def test_beside_gpboost(report, image):
 
 
 @pytest.mark.parametrize("clouds", ["upside down", "mirrored", "shifted"])
-def test_under_other_clouds(report, image, clouds):
+def test_under_other_clouds(benchmark, report, image, clouds):
     whole, gaps = image[0].fillna(image[1]), np.isnan(image[0].values)
     gaps = {"upside down": gaps[::-1], "mirrored": gaps[:, ::-1], "shifted": np.roll(gaps, (120, 200), (0, 1))}[clouds]
     observed, hidden = whole.where(~gaps), gaps & np.isfinite(whole.values)
     plain = np.sqrt(np.mean((by_inverse_distance(observed, hidden) - whole.values[hidden]) ** 2))
-    _, error, crps, coverage = measured(by_hyvar, observed, whole)
+    _, error, crps, coverage = benchmark.pedantic(measured, (by_hyvar, observed, whole), rounds=1)
     print(f"clouds {clouds}: RMSE {error:.3f}, CRPS {crps:.3f}, coverage {coverage:.3f}")
     report(f"satellite, clouds {clouds}, RMSE", "inverse distance", error, plain, 1)
     assert 0.88 < coverage < 0.98
