@@ -53,6 +53,17 @@ def test_the_waves_stop():
     assert np.isnan(result[-1, -1])
 
 
+def test_the_tiles_stop(rng):
+    table, tiles = np.column_stack([rng.random((300, 3)), np.zeros(300), np.ones(300)])[:, None], 20_000
+    model = (3,), [(1, [((kernels.AUTO_REGRESSIVE, 0.1, (1.0,)), 0)])]
+    near = kernels.Lists.of(np.full(tiles, 300), np.tile(np.arange(300, dtype=np.int32), tiles))
+    members, result = kernels.Lists.of(np.ones(tiles, int), np.arange(tiles)), np.full((1, tiles), np.nan)
+    places = rng.random((3, tiles)), np.ones((1, tiles))
+    with interrupted(0.05):
+        _backend.backend().predict(model, table, np.ones(300), near, members, *places, None, result, 2)
+    assert np.isnan(result[0, -1])
+
+
 @pytest.mark.parametrize("solver", ["dual", "cg"])
 def test_an_analyser_works_after_an_interruption(solver, rng):
     covariance, sensors = hv.DistanceCovariance(rng.random((20_000, 2)), 1.0, hv.SOAR(0.05)), np.arange(300)

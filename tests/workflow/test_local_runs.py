@@ -41,6 +41,14 @@ def test_a_local_answer_that_is_far_from_exact_is_warned_of(monkeypatch):
         run(solver="local")
 
 
+@pytest.mark.filterwarnings("ignore:at sites left out")
+def test_asking_for_the_local_solver_keeps_the_static_part_whole(monkeypatch):
+    monkeypatch.setattr("hyvar.workflow._covariance._SPARSE_NETWORK", 100)
+    assert run(200, solver="local").summary["settings"]["static"] == "soar"
+    summary = run(200).summary
+    assert summary["settings"]["static"] == "modes" and "cut to its leading modes" in summary["notes"][0]
+
+
 def test_a_smooth_noisy_image_with_a_cloud_keeps_its_noise_apart():
     grid = np.indices((120, 120)).reshape(2, -1).T
     truth = hv.DistanceCovariance(grid, 1.0, hv.SOAR(6.0)).sample(seed=0)

@@ -1,6 +1,6 @@
 """Minimisers. They see operators and cost functions, never a kind of covariance. Private to the library."""
 
-from hyvar.solvers._cost import prefers_local
+from hyvar.solvers._cost import prefers_local, two_way_costs
 from hyvar.solvers._direct import without_gaps
 from hyvar.solvers._gauss_newton import gauss_newton
 from hyvar.solvers._huber import reweight, robust_sigma
@@ -18,4 +18,4 @@ from hyvar.solvers._cells import halves, halves_of, over_cells
 from hyvar.solvers._patches import enough_width, patches_round
 from hyvar.solvers._two_way_local import LocalPrediction, LocalTwoWay
 from hyvar.solvers._two_way_terms import TwoWayTerms
-from hyvar.solvers._two_way_choice import two_way_costs, two_way_distance
+from hyvar.solvers._two_way_distance import two_way_distance

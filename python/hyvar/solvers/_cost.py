@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hyvar._checks import Array, fits, require_memory
+from hyvar._checks import Array, Mask, fits, require_memory
 from hyvar._warnings import option
 from hyvar.covariance import ObservedCovariance, Pairwise
 
@@ -97,6 +97,20 @@ def prefers_local(observed: ObservedCovariance, count: int, nodes: int, steps: i
     tiles = _NEIGHBOURS * (2000.0 * count + (pair + _NEIGHBOURS / 2) * nodes) + len(sensors.low_rank()) * each
     local = once + steps * each + patterns * (2e4 * count + std * tiles)
     return bool(pair) and exact > max(_PREMIUM * local, _NEGLIGIBLE)
+
+
+def two_way_costs(present: Mask, places: int, solves: int = 1) -> tuple[bool, float]:
+    """Whether the error model's exact posterior is quick enough beside the local one, and the bytes it needs.
+
+    It is for (K, p) readings and so many places, and the sensors' matrices are factored for each of `solves`. Work is
+    counted in the multiply-adds of a matrix product that would take as long.
+    """
+    counts, size, steps = present.sum(axis=1), float(present.any(axis=0).sum()), len(present)
+    matrices = 5 if steps > 1 else 1
+    each_step = size * float(3 * np.minimum(counts, size - counts).sum() + 10 * steps)
+    exact = 2 * solves * matrices * size**3 + each_step * (2 * size + places) + matrices * (size + 300) * size * places
+    local = 1e7 * size + 1e6 * counts.sum() + (5e5 + 6e4 * steps) * places if steps > 1 else 3e6 * size + 2e5 * places
+    return bool(exact <= max(_NEGLIGIBLE, 2 * local)), 8.0 * (4 * matrices + 2) * size**2
 
 
 def _memory(name: str, observed: ObservedCovariance, count: int, in_control_space: bool) -> float:

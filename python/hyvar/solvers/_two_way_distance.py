@@ -1,29 +1,12 @@
-"""Whether the two-way posterior is worth finding exactly, and how far from exact the local solver's is."""
+"""How far the local solver's two-way posterior is from the exact one."""
 
 import numpy as np
 
 from hyvar import kernels
-from hyvar._checks import Array, Mask
+from hyvar._checks import Array
 from hyvar.solvers._two_way import TwoWayPosterior
 from hyvar.solvers._two_way_local import LocalPrediction, LocalTwoWay
 from hyvar.solvers._two_way_terms import TwoWayTerms
-
-# So many multiply-adds take a few seconds, which is not worth an approximation.
-_SMALL = 1e11
-
-
-def two_way_costs(present: Mask, places: int, solves: int = 1) -> tuple[bool, float]:
-    """Whether the exact posterior is quick enough beside the local one, and the bytes that it needs.
-
-    It is for (K, p) readings and so many places, and the sensors' matrices are factored for each of `solves`. Work is
-    counted in the multiply-adds of a matrix product that would take as long.
-    """
-    counts, size, steps = present.sum(axis=1), float(present.any(axis=0).sum()), len(present)
-    matrices = 5 if steps > 1 else 1
-    each_step = size * float(3 * np.minimum(counts, size - counts).sum() + 10 * steps)
-    exact = 2 * solves * matrices * size**3 + each_step * (2 * size + places) + matrices * (size + 300) * size * places
-    local = 1e7 * size + 1e6 * counts.sum() + (5e5 + 6e4 * steps) * places if steps > 1 else 3e6 * size + 2e5 * places
-    return bool(exact <= max(_SMALL, 2 * local)), 8.0 * (4 * matrices + 2) * size**2
 
 
 def _exact_mean(places: TwoWayTerms, persisting: Array, passing: Array, sensors: TwoWayTerms) -> Array:
