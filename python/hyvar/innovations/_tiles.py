@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from hyvar._checks import Array, Indices, Mask
 from hyvar.covariance import ObservedCovariance, Pairwise, draws_at
-from hyvar.innovations._neighbours import Lattice
+from hyvar.innovations._lattice import Lattice
 from hyvar.innovations._sampling import evenly
 
 #: The most sensors in a tile. A network of no more is one tile, and so is treated exactly.

@@ -131,8 +131,8 @@ def expecting(steps: int, analyser: Analyser) -> Analyser:
     return analyser
 
 
-def locally_if_cheaper(analyser: Analyser, count: int, steps: int, patterns: int, std: bool) -> bool:
-    """Turn ``solver="auto"`` into the local solver if the exact answer would cost too much, and say whether it did.
+def locally_if_cheaper(analyser: Analyser, count: int, steps: int, patterns: int, std: bool) -> None:
+    """Turn ``solver="auto"`` into the local solver if the exact answer would cost too much.
 
     A step has up to `count` readings, and the steps have so many `patterns` of gaps and errors.
     """
@@ -141,4 +141,3 @@ def locally_if_cheaper(analyser: Analyser, count: int, steps: int, patterns: int
     is_open = solver.settings.solver == "auto" and setup.transform is None
     if is_open and prefers_local(solver.observed, count, nodes, steps, patterns, std) and solver.can_be_local():
         solver.settings = replace(solver.settings, solver="local")
-    return solver.settings.solver == "local"

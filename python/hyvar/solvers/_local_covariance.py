@@ -14,7 +14,7 @@ import numpy as np
 
 from hyvar import kernels
 from hyvar._checks import Array, Indices
-from hyvar.covariance import PairTerm, Pairwise, batches
+from hyvar.covariance import Pairwise, batches
 from hyvar.innovations import NeighbourFactor, Neighbourhoods, coarse_to_fine, evenly
 from hyvar.solvers._tiles import Gather, Tiling, alone, enough, with_variance
 
@@ -68,12 +68,12 @@ class _Field:
         count = enough(variances, lambda found, better: np.mean(found / better) <= 1 + _EXCESS)
         # Noise smooths the analysis. Without enough of it, the field must follow every turn of the readings.
         usual = np.median(variances(count))
-        near, self._count = (int(count * (1.44 if noise < share * usual else 1)) for share in (0.25, 4))
+        for_groups, for_tiles = (int(count * (1.44 if noise < share * usual else 1)) for share in (0.25, 4))
         # Products are bound by reading the factor. Single precision suits it unless the field is very smooth.
         dtype = np.float32 if usual > 1e-6 and count < 250 else np.float64
-        self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, near, **search), dtype)
+        self._factor = NeighbourFactor(unit, 0.0, Neighbourhoods.within(tree, *groups, for_groups, **search), dtype)
         self._is_dense = points.blur is None and 4 * len(points) > sum(gather(len(places)))
-        self._tree, self._unit, self._count = tree, unit.readings(0.0), max(self._count, 120)
+        self._tree, self._unit, self._count = tree, unit.readings(0.0), max(for_tiles, 120)
         # Near points screen less well in three dimensions, and under other correlations.
         if not is_usual or 4 * np.sort(tiling.lattice.whole)[-3] > tiling.lattice.whole.max():
             self._count = self._enough_for_tiles(floor + min(noise, 1.0) / 4)
@@ -147,15 +147,10 @@ class LocalCovariance:
         self.sensors, self.places, self.gather = sensors, places, gather
         points, self.low_rank = sensors.points, sensors.low_rank()
         self._fields = {
-            number: _Field(points.with_terms([term]), self._only(places, number), gather, noise, left)
+            number: _Field(points.with_terms([term]), places.with_terms([places.terms[number]]), gather, noise, left)
             for number, term in enumerate(points.terms)
             if term.correlations and term.features.any()
         }
-
-    @staticmethod
-    def _only(places: Pairwise, number: int) -> Pairwise:
-        term: PairTerm = places.terms[number]
-        return places.with_terms([term])
 
     @property
     def tiling(self) -> Tiling | None:
@@ -179,7 +174,7 @@ class LocalCovariance:
         rows, own = self.sensors.unread(weights), self.places if places is None else places
         total = np.zeros((len(rows), len(own)))
         for number, field in self._fields.items():
-            field.add_spread(rows, None if places is None else self._only(places, number), total)
+            field.add_spread(rows, None if places is None else places.with_terms([places.terms[number]]), total)
         if low_rank and len(self.low_rank):
             total += weights @ self.low_rank.T @ own.low_rank()
         return total

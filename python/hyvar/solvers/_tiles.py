@@ -16,12 +16,13 @@ from hyvar.kernels import Lists, Tree
 #: Where the places are shared among processes, this gives each one's item. The readings are the same for all.
 Gather: TypeAlias = Callable[[Any], list[Any]]
 
-#: The numbers of neighbours that are tried in turn.
-COUNTS = (92, 132, 190, 274, 394, 568)
+# The numbers of neighbours that are tried in turn.
+_COUNTS = (92, 132, 190, 274, 394, 568)
 # The clumps that neighbours must lie in, as a share of their usual number: in an even network, and in any other.
 _SPREAD, _WIDE_SPREAD = 0.55, 1.2
 # A tile with a margin of half its size holds at most so many readings, and has at most so many neighbours within it.
 _AROUND, _WITHIN = 64, 80
+# The most cells that an uneven tile takes.
 _MOST = 1600
 # A tile's places are shared out among the threads in runs of at most this length.
 _RUN = 2048
@@ -41,10 +42,12 @@ def with_variance(places: Pairwise) -> tuple[Indices | slice, Pairwise]:
 
 
 def enough(variances: Callable[[int], Array], agree: Callable[[Array, Array], Any]) -> int:
-    """The fewest neighbours whose `variances` `agree` with those from the next number of them."""
-    known = cache(variances)
-    tried = (count for count, more in pairwise(COUNTS) if agree(known(count), known(more)))
-    return next(tried, COUNTS[-1])
+    """The fewest neighbours whose `variances` `agree` with those from the next number of them.
+
+    It asks for most numbers twice, so `variances` should keep its answers.
+    """
+    tried = (count for count, more in pairwise(_COUNTS) if agree(variances(count), variances(more)))
+    return next(tried, _COUNTS[-1])
 
 
 class Tiling:
@@ -122,7 +125,7 @@ class Tiling:
             used[self.uneven[used]],
             used[np.argsort(-widths, kind="stable")[: count // 3]],
         )
-        return np.unique(np.concatenate([evenly(own, count // 3) if len(own) else own for own in kinds]))
+        return np.unique(np.concatenate([evenly(own, count // 3) for own in kinds]))
 
     def probes(self, tiles: Indices) -> tuple[Pairwise, Lists]:
         """A few places from all over each of these tiles, and which of them lie in each."""
@@ -143,8 +146,7 @@ class LocalVariance:
         (self._active, active), self._size = with_variance(places), len(places)
         self._tiling = tiling = tiling or Tiling(sensors.centred, active, gather)
         self._means, self._mixed = kernels.summarise(sensors.readings(noise), tiling.tree)
-        even = np.flatnonzero(tiling.used & ~tiling.uneven)
-        even = evenly(even, _SAMPLED_TILES) if len(even) else even
+        even = evenly(np.flatnonzero(tiling.used & ~tiling.uneven), _SAMPLED_TILES)
         sample = tiling.probes(even)
         # Noisy readings are best taken in many, as means. Precise ones also give slopes, which a mean would lose.
         apart = tiling.tree.far(3) * (1000 if any(len(term.correlations) > 1 for term in sensors.terms) else 1)
